@@ -1,0 +1,77 @@
+"""The triangular factor of a tall matrix, and the columns that depend on each other."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import lapack
+
+from lmmediag._typing import FloatArray
+
+# The Gram matrix squares the condition number: up to here its factor keeps about eight digits.
+_GRAM_CONDITION = 1e4
+# A column is known to rounding error in its size, and is trusted to ten digits of its spread.
+_ROUNDING = 4e-15
+_SPREAD_TOLERANCE = 1e-10
+_CHUNK_FLOATS = 2**16
+
+
+def triangular_root(x: FloatArray) -> FloatArray:
+    """Upper-triangular R with ``x ≈ QR`` and no negative entry on the diagonal."""
+    if x.shape[1] == 0:
+        return np.zeros((0, 0))
+    with np.errstate(all="ignore"):
+        gram = x.T @ x
+    if np.isfinite(gram).all() and gram.diagonal().min() > 1e-200:
+        root, failed = lapack.dpotrf(gram)
+        if not failed and _is_well_conditioned(root):
+            return root
+    return _householder_root(x)
+
+
+def dependent_columns(x: FloatArray, root: FloatArray) -> list[int]:
+    """The first set of linearly dependent columns of `x`, or none, whatever their units."""
+    if x.shape[1] == 0 or _is_well_conditioned(root):
+        return []
+    unit = np.abs(root).max(axis=0)
+    if not unit.all():
+        return [int(np.argmin(unit))]
+    root = root / unit
+    size = np.linalg.norm(root, axis=0)
+    spread = np.array([np.std(column / u) for column, u in zip(x.T, unit)]) * np.sqrt(len(x))
+    noise = _ROUNDING * size + _SPREAD_TOLERANCE * spread
+    in_noise = root / noise
+    np.fill_diagonal(in_noise, np.maximum(in_noise.diagonal(), 1e-8))
+    # Column j of the inverse combines columns 0..j into a vector of length one; if the weights
+    # are large in units of noise, that vector is nothing but noise.
+    weights = np.abs(lapack.dtrtri(in_noise)[0])
+    dependent = np.flatnonzero(~(weights.max(axis=0) < 1))
+    if not dependent.size:
+        return []
+    last = int(dependent[0])
+    coefficients = weights[: last + 1, last] / noise[: last + 1]
+    shares = coefficients * size[: last + 1]
+    # Large offsets that cancel must not hide the columns that have none.
+    reference = (coefficients * spread[: last + 1]).max()
+    involved = shares > max(1e-6 * reference, 1e-13 * shares.max())
+    involved[last] = True
+    return np.flatnonzero(involved).tolist()
+
+
+def _is_well_conditioned(root: FloatArray) -> bool:
+    unit = np.abs(root).max(axis=0)
+    if not unit.all():
+        return False
+    inverse, singular = lapack.dtrtri(root / unit)
+    return not singular and bool(np.abs(inverse).max() < _GRAM_CONDITION)
+
+
+def _householder_root(x: FloatArray) -> FloatArray:
+    """QR by chunks of centred rows, so that an offset costs no digits and x is not copied."""
+    n, p = x.shape
+    means = np.array([column.mean() for column in x.T])
+    step = max(_CHUNK_FLOATS // p, 8 * p)
+    root = np.zeros((p, p))
+    for start in range(0, n, step):
+        root = np.linalg.qr(np.vstack([root, x[start : start + step] - means]), mode="r")
+    root = np.linalg.qr(np.vstack([np.sqrt(n) * means, root]), mode="r")
+    return root * np.where(root.diagonal() < 0, -1.0, 1.0)[:, None]
