@@ -8,7 +8,7 @@ import pandas as pd
 def _read(name: str, index: str = "case") -> pd.DataFrame:
     """Read a shipped file; one without the index column is numbered from 1 in file order."""
     with files("lmmediag.datasets").joinpath(f"{name}.csv").open("rb") as file:
-        frame = pd.read_csv(file, float_precision="round_trip")
+        frame = pd.read_csv(file)
     if index not in frame:
         frame[index] = range(1, len(frame) + 1)
     return frame.set_index(index)
