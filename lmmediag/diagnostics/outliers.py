@@ -1,0 +1,71 @@
+"""The table of an outlier test, laid out as statsmodels' OLS lays it out."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lmmediag._typing import FloatArray
+from lmmediag.diagnostics.options import check_alpha, check_choice
+from lmmediag.exceptions import LmmediagError
+
+_BONFERRONI = ("b", "bonf", "bonferroni")
+# Hommel's correction takes time quadratic in the number of tests.
+_MOST_FOR_HOMMEL = 50_000
+
+
+def _adjust(pvalues: FloatArray, method: str, alpha: float) -> FloatArray:
+    name = method.lower() if isinstance(method, str) else method
+    if name in _BONFERRONI:
+        return np.minimum(pvalues * len(pvalues), 1.0)
+
+    from statsmodels.stats.multitest import multipletests, multitest_alias
+
+    check_choice("correction method", name, multitest_alias)
+    if multitest_alias[name] == "ho" and len(pvalues) > _MOST_FOR_HOMMEL:
+        raise LmmediagError(
+            f"Hommel's correction is too slow for {len(pvalues):,} tests (the limit is "
+            f"{_MOST_FOR_HOMMEL:,}). Use method='simes-hochberg', which is nearly as powerful."
+        )
+    if len(pvalues) == 0:
+        return pvalues
+    with np.errstate(divide="ignore"):  # Sidak's takes log(1 - p)
+        return multipletests(pvalues, alpha=alpha, method=name)[1]
+
+
+def outlier_table(
+    statistic: pd.Series,
+    pvalues: Any,
+    *,
+    method: str = "bonf",
+    alpha: float = 0.05,
+    labels: Any = None,
+    order: bool = False,
+    cutoff: float | None = None,
+    adjusted: Any = None,
+) -> pd.DataFrame:
+    """Statistics with their raw and corrected p-values. NaN entries do not count as tests.
+
+    `adjusted` gives p-values that are already simultaneous; `method` then only names the column.
+    """
+    check_alpha(alpha)
+    raw = np.asarray(pvalues, dtype=float)
+    if adjusted is None:
+        tested = ~np.isnan(raw)
+        adjusted = np.full(len(raw), np.nan)
+        adjusted[tested] = _adjust(raw[tested], method, alpha)
+    if labels is not None and (not pd.api.types.is_list_like(labels) or len(labels) != len(raw)):
+        raise LmmediagError(f"labels must hold one label for each of the {len(raw):,} tests.")
+
+    values = statistic.to_numpy(dtype=float)
+    table = pd.DataFrame(
+        {"student_resid": values, "unadj_p": raw, f"{method}(p)": np.asarray(adjusted)},
+        index=statistic.index if labels is None else labels,
+    )
+    if order:
+        table = table.iloc[np.argsort(-np.abs(values), kind="stable")]
+    if cutoff is not None:
+        table = table[table.iloc[:, -1].to_numpy() < cutoff]
+    return table

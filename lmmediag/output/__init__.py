@@ -1,0 +1,5 @@
+"""Summary tables, plots and reports."""
+
+from lmmediag.output.summary import Summary
+
+__all__ = ["Summary"]
