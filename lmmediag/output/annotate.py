@@ -1,4 +1,4 @@
-"""Labels beside points, clear of each other, of the labelled points and of the frame."""
+"""Labels beside points, clear of each other, of the data and of the frame."""
 
 from __future__ import annotations
 
@@ -7,16 +7,24 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lmmediag._typing import FloatArray
+from lmmediag._typing import FloatArray, IntArray
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _FONT_SIZE = 8
 _LONGEST_LABEL = 28
-_DIRECTIONS = np.array([(1, 1), (-1, 1), (1, 0), (-1, 0), (0, 1), (1, -1), (-1, -1), (0, -1)])
-_GAPS = np.array([3, 12, 22, 34, 48, 64, 84])  # points between a marker and its label
-_NEEDS_LEADER = 10
+# Where a label's near edge may lie, in points from its marker: across, and up.
+_SPOTS = np.array(
+    [
+        (side * across, 6.0 * row)
+        for across in (4, 16, 32, 70)
+        for row in range(20, -21, -1)
+        for side in (1, -1)
+    ]
+)
+_NEEDS_LEADER = 14
+_MOST_AVOIDED = 500  # a crowd is represented by this many of its points
 
 
 def _half_size(text: str) -> FloatArray:
@@ -29,36 +37,48 @@ def _half_size(text: str) -> FloatArray:
     return np.array([0.55 * width + 1, 0.7 * _FONT_SIZE])
 
 
-def label_points(ax: Axes, x: FloatArray, y: FloatArray, texts: Sequence[str]) -> None:
-    """Label points, most important first. Call it last: it relies on the axis limits."""
+def _shorten(text: str) -> str:
+    text, keep = " ".join(text.split()), _LONGEST_LABEL // 2
+    return text if len(text) <= _LONGEST_LABEL else f"{text[:keep]}…{text[1 - keep :]}"
+
+
+def _overlaps(spots: FloatArray, centres: FloatArray, reach: FloatArray) -> IntArray:
+    return (np.abs(spots[:, None] - centres) < reach).all(axis=2).sum(axis=1)
+
+
+def label_points(
+    ax: Axes, x: FloatArray, y: FloatArray, chosen: IntArray, texts: Sequence[str]
+) -> None:
+    """Label the chosen points, most important first. Call it last: it uses the axis limits."""
     ax.autoscale_view()
     to_points = 72 / ax.figure.dpi
-    anchors = ax.transData.transform(np.column_stack([x, y])) * to_points
+    sample = np.r_[chosen, 0 : len(x) : 1 + len(x) // _MOST_AVOIDED]
+    markers = ax.transData.transform(np.column_stack([x[sample], y[sample]])) * to_points
     low, high = ax.bbox.get_points() * to_points
-    centres, halves = anchors, np.full_like(anchors, 2.0)  # the boxes to keep clear of
-    gaps = np.repeat(_GAPS, len(_DIRECTIONS))
-    directions = np.tile(_DIRECTIONS, (len(_GAPS), 1))
+    centres = markers[: len(chosen)]  # with `halves`, the boxes that must stay clear
+    halves = np.full_like(centres, 2.0)
+    distance = np.hypot(*_SPOTS.T)
+    sides = np.sign(_SPOTS) * [1, 0]
 
-    for point, anchor, text in zip(zip(x, y), anchors, texts):
-        text = " ".join(text.split())
-        if len(text) > _LONGEST_LABEL:
-            text = f"{text[: _LONGEST_LABEL // 2]}…{text[-_LONGEST_LABEL // 2 + 1 :]}"
+    for row, anchor, text in zip(chosen, markers, map(_shorten, texts)):
         half = _half_size(text)
-        offsets = directions * (gaps[:, None] + half * [1, 0.5])
-        spots = anchor + offsets
-        overlaps = (np.abs(spots[:, None] - centres) < half + halves).all(axis=2).sum(axis=1)
-        outside = ((spots - half < low) | (spots + half > high)).any(axis=1)
-        best = np.argmin(overlaps + 2 * outside)  # the nearest of the least bad
+        spots = anchor + _SPOTS + sides * half
+        clashes = _overlaps(spots, centres, half + halves)
+        clashes += 2 * ((spots - half < low) | (spots + half > high)).any(axis=1)
+        covered = np.minimum(_overlaps(spots, markers, half + 1), 3)
+        best = np.argmin(1000 * clashes + 8 * covered + distance)
+        on_right = _SPOTS[best, 0] > 0
         leader = {"arrowstyle": "-", "color": "0.55", "lw": 0.5, "shrinkA": 0, "shrinkB": 2}
+        leader["relpos"] = (0 if on_right else 1, 0.5)
         ax.annotate(
             text,
-            point,
-            xytext=tuple(offsets[best]),
+            (x[row], y[row]),
+            xytext=tuple(_SPOTS[best]),
             textcoords="offset points",
-            ha="center",
+            ha="left" if on_right else "right",
             va="center",
             fontsize=_FONT_SIZE,
             parse_math=False,
-            arrowprops=leader if gaps[best] > _NEEDS_LEADER else None,
+            arrowprops=leader if distance[best] > _NEEDS_LEADER else None,
         ).set_in_layout(False)
         centres, halves = np.vstack([centres, spots[best]]), np.vstack([halves, half])

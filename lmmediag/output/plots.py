@@ -69,7 +69,7 @@ def _finish(
     top = largest(np.where(np.isfinite(x) & np.isfinite(y), priority, np.nan), n_labels)
     if len(top):
         ax.plot(x[top], y[top], "o", ms=4, mew=0, color=_HIGHLIGHT)
-        label_points(ax, x[top], y[top], [label_text(label) for label in labels[top]])
+        label_points(ax, x, y, top, [label_text(label) for label in labels[top]])
     figure: Any = ax.figure
     return figure.figure  # the whole figure, when the axes sit in a subfigure
 
