@@ -1,0 +1,215 @@
+"""Build a design from a formula and a data frame."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cache
+from itertools import permutations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lmmediag._terms import RandomTerm
+from lmmediag._typing import FloatArray
+from lmmediag.exceptions import DataError, FormulaError
+from lmmediag.formula.checks import check_enough_rows
+from lmmediag.formula.columns import Snapshot, as_frame, get_column, kept_rows, unknown_column
+from lmmediag.formula.design import Design
+from lmmediag.formula.encoder import FormulaEncoder, covariate_values, slope_columns, total_offset
+from lmmediag.formula.evaluation import Rows, as_numbers
+from lmmediag.formula.expression import Expression
+from lmmediag.formula.factors import Factor
+from lmmediag.formula.grouping import Grouping, Levels
+from lmmediag.formula.matrix import Coding, Layout, learn_coding
+from lmmediag.formula.measurement import error_model, warn_if_shared
+from lmmediag.formula.parser import Formula, Variable, parse, term_name
+from lmmediag.formula.scope import Scope
+from lmmediag.formula.wording import listing
+
+
+def build_design(
+    formula: str,
+    data: Any,
+    *,
+    me_cov: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    namespace: Mapping[str, Any] | None = None,
+    check_rank: bool = True,
+    allow_binary_response: bool = False,
+) -> Design:
+    """The design of a formula on the complete rows of the data.
+
+    `namespace` holds the caller's functions and variables. Without `check_rank`, fixed columns
+    may be collinear or outnumber the rows. A boolean response is always read as 0 and 1; with
+    `allow_binary_response` so is a factor of two levels, its second level being 1.
+    """
+    if not isinstance(formula, str):
+        raise FormulaError(
+            f"The formula must be text such as 'y ~ x + (1|g)', not {type(formula).__name__}."
+        )
+    given = as_frame(data)
+    parsed, scope, frame = _read(formula, given, {} if namespace is None else namespace)
+    rows, positions, n_dropped = _select(parsed, scope, frame, subset, missing)
+    n = len(rows.index)
+
+    endog, endog_levels = _response(parsed.response, rows, allow_binary_response)
+    codings, values = _covariates(parsed, rows)
+    fixed = Layout(parsed.fixed, codings, n)
+    if check_rank:
+        check_enough_rows(n, len(fixed.names), n_dropped, _widest(fixed))
+
+    @cache
+    def grouping_of(factor: tuple[Expression, ...]) -> Grouping:
+        return Grouping.of(term_name(factor), [rows.labels(part) for part in factor])
+
+    slopes = tuple(Layout(bar.terms, codings, n) for bar in parsed.bars)
+    groupings = [grouping_of(bar.factor) for bar in parsed.bars]
+    random = tuple(
+        RandomTerm(grouping.name, grouping.codes, grouping.n_levels, names, columns)
+        for bar, layout, grouping in zip(parsed.bars, slopes, groupings)
+        for names, columns in slope_columns(bar, layout, values, n)
+    )
+    attrs = given.attrs.get("me_cov")
+    errors = error_model(parsed.mismeasured, rows, fixed, values, grouping_of, me_cov, attrs)
+    offset = total_offset(parsed.offsets, rows)
+    not_row_wise = _not_row_wise(parsed, rows)
+    design = Design(
+        formula=formula,
+        endog=endog,
+        endog_name=parsed.response.label,
+        endog_levels=endog_levels,
+        offset=offset,
+        exog=fixed.fill(values, n),
+        names=fixed.names,
+        term_columns={term_name(term): columns for term, columns in fixed.positions.items()},
+        index=rows.index,
+        positions=np.arange(n) if positions is None else positions,
+        n_dropped=n_dropped,
+        used_columns=tuple(rows.columns),
+        random=random,
+        levels=Levels({grouping.name: grouping for grouping in groupings}),
+        errors=errors,
+        _snapshot=Snapshot.of(frame, positions),
+        _encoder=FormulaEncoder(parsed, scope, rows.memory, codings, fixed, slopes, not_row_wise),
+        _check_rank=check_rank,
+    ).checked()
+    warn_if_shared(errors, [values[covariate] for covariate in parsed.mismeasured], groupings)
+    return design
+
+
+def _read(
+    formula: str, frame: pd.DataFrame, namespace: Mapping[str, Any]
+) -> tuple[Formula, Scope, pd.DataFrame]:
+    """Parse the formula and resolve its names."""
+    parsed, scope, own_columns = parse(formula), Scope(), frame.columns
+    roles = [parsed.response, *parsed.readings, *parsed.offsets, *parsed.groups]
+    frame = scope.bind([*roles, *parsed.amounts], frame, namespace)
+    if parsed.has_dot:
+        taken = set(scope.columns(*roles, *parsed.amounts))
+        parsed = parse(formula, tuple(str(name) for name in own_columns if name not in taken))
+    frame = scope.bind(parsed.exact, frame, namespace)
+    Scope().bind(parsed.removed, frame, namespace)
+    for expression in (*roles, *parsed.exact):
+        if scope.columns(expression):
+            continue
+        if expression.name is not None and "." not in expression.name:
+            raise unknown_column(expression.name, frame)
+        raise FormulaError(
+            f"{expression.label} uses no column of the data, whose columns are "
+            f"{listing(frame.columns, 20)}. Name columns directly: x, not data.x or data['x']."
+        )
+    _reject_exact_use(parsed, scope)
+    return parsed, scope, frame
+
+
+def _reject_exact_use(parsed: Formula, scope: Scope) -> None:
+    """A column cannot be mismeasured in one term and exact in another."""
+    for covariate in parsed.mismeasured:
+        for reading in covariate.readings:
+            columns = set(scope.columns(reading))
+            for other in (parsed.response, *parsed.offsets, *parsed.exact):
+                if columns <= set(scope.columns(other)):
+                    raise _also_exact(covariate.label, other, parsed)
+    for first, second in permutations(parsed.readings, 2):
+        if set(scope.columns(first)) == set(scope.columns(second)):
+            raise FormulaError(
+                f"{first.label} and {second.label} are both in me() but come from the same "
+                "measurement, so their errors are not separate. Keep one of them."
+            )
+
+
+def _also_exact(name: str, other: Expression, parsed: Formula) -> FormulaError:
+    if any(other in term for bar in parsed.bars for term in bar.terms):
+        use, way_out = "a random slope", "The correction covers fixed effects only: drop the slope."
+    elif other.name is not None and any(other in term for term in parsed.fixed):
+        use, way_out = (
+            "an exact covariate",
+            f"Write me({name}) at every mention, as in me({name}):w.",
+        )
+    else:
+        use, way_out = "if it were exact", "Its error there cannot be corrected: remove that use."
+    return FormulaError(
+        f"{name!r} is declared in me(), but {other.label} also uses it as {use}. {way_out}"
+    )
+
+
+def _select(
+    parsed: Formula, scope: Scope, frame: pd.DataFrame, subset: Any, missing: str
+) -> tuple[Rows, FloatArray | None, int]:
+    replicated = [covariate for covariate in parsed.mismeasured if covariate.is_replicated]
+    single = [c.readings[0] for c in parsed.mismeasured if not c.is_replicated]
+    required = [parsed.response, *parsed.exact, *single, *parsed.offsets]
+    required += [*parsed.groups, *parsed.amounts]
+    names = scope.columns(*required, *parsed.readings)
+    rows = Rows({name: get_column(frame, name) for name in names}, frame.index, scope)
+    gaps = rows.gaps(*required)
+    for covariate in replicated:
+        readings = ", ".join(reading.label for reading in covariate.readings)
+        gaps[f"replicates({readings})"] = rows.unread(covariate)
+    positions, n_dropped = kept_rows(frame.index, gaps, subset, missing)
+    return rows.take(positions), positions, n_dropped
+
+
+def _response(
+    response: Expression, rows: Rows, allow_binary: bool
+) -> tuple[FloatArray, tuple[Any, Any] | None]:
+    value = rows.per_row(response)
+    if allow_binary and isinstance(value, Factor | pd.Series):
+        codes, levels = (value if isinstance(value, Factor) else Factor(value)).coded(
+            response.label
+        )
+        if len(levels) == 2:
+            return codes.astype(float), (*levels.tolist(),)
+        if levels.dtype != bool and (len(levels) < 20 or isinstance(value, Factor)):
+            raise DataError(
+                f"The response {response.label!r} must be numeric or have two levels, and has "
+                f"{len(levels)}: {listing(levels)}. Recode it."
+            )
+    return as_numbers(value, response.label, "the response").copy(), None
+
+
+def _covariates(
+    parsed: Formula, rows: Rows
+) -> tuple[dict[Variable, Coding], dict[Variable, FloatArray]]:
+    found: dict[Variable, Any] = {variable: rows.per_row(variable) for variable in parsed.exact}
+    found.update({c: covariate_values(c, rows) for c in parsed.mismeasured})
+    codings, values = {}, {}
+    for variable, value in found.items():
+        codings[variable], values[variable] = learn_coding(value, variable.label)
+    return codings, values
+
+
+def _widest(layout: Layout) -> str:
+    """A sentence naming the term that takes most of the columns, if one does."""
+    for term, columns in layout.positions.items():
+        if len(columns) > max(len(layout.names) / 2, 1):
+            return f" The term {term_name(term)!r} alone takes {len(columns):,}."
+    return ""
+
+
+def _not_row_wise(parsed: Formula, rows: Rows) -> frozenset[Expression]:
+    single = [c.readings[0] for c in parsed.mismeasured if not c.is_replicated]
+    used = (*parsed.exact, *single, *parsed.offsets, *parsed.groups)
+    return frozenset(expression for expression in used if not rows.is_row_wise(expression))

@@ -1,0 +1,235 @@
+"""Lay terms out as the columns of a model matrix, and fill them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from math import prod
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from lmmediag._memory import require_memory
+from lmmediag._typing import FloatArray
+from lmmediag.exceptions import DataError, FormulaError
+from lmmediag.formula.bases import Basis
+from lmmediag.formula.columns import not_numeric, reject_numeric_text
+from lmmediag.formula.evaluation import as_numbers
+from lmmediag.formula.factors import Factor, contrast_matrix
+from lmmediag.formula.grouping import look_up
+from lmmediag.formula.parser import Term, Variable, term_name
+from lmmediag.formula.wording import listing, show
+
+# A product of variables, each with whether it keeps all its columns rather than contrasts.
+_Block: TypeAlias = tuple[tuple[Variable, bool], ...]
+_COPIES = 3  # of the matrix, alive at once while it is built and fitted
+
+
+@dataclass(frozen=True)
+class NumericCoding:
+    """One numeric column, or the several of a basis."""
+
+    label: str
+    suffixes: tuple[str, ...] = ("",)
+    spans_intercept: bool = False
+
+    @property
+    def size(self) -> int:
+        """The most columns that the variable can take."""
+        return len(self.suffixes)
+
+    def names(self, full: bool) -> list[str]:
+        """The names of its columns."""
+        return [self.label + suffix for suffix in self.suffixes[0 if full else 1 :]]
+
+    def columns(self, values: FloatArray, full: bool) -> FloatArray:
+        """Its columns, one to a row."""
+        return values[None] if values.ndim == 1 else values.T[0 if full else 1 :]
+
+    def empty(self) -> FloatArray:
+        """The values of no rows."""
+        return np.zeros((0, self.size))
+
+    def recode(self, value: Any) -> FloatArray:
+        """The values of new rows."""
+        if isinstance(value, Basis) and value.values.shape[1] == self.size:
+            return value.values
+        return as_numbers(value, self.label, "a covariate that was numeric in the fit")
+
+
+@dataclass(eq=False)
+class FactorCoding:
+    """Dummies or contrasts for the levels of a factor."""
+
+    label: str
+    levels: pd.Index
+    contrast: Any = None
+    spans_intercept = True
+
+    @property
+    def size(self) -> int:
+        """The most columns that the variable can take."""
+        return len(self.levels)
+
+    @cached_property
+    def _contrasts(self) -> tuple[FloatArray, list[str]]:
+        contrasts = contrast_matrix(self.contrast, self.levels, self.label)
+        self.contrast = True  # only the matrix is needed from here on, and it pickles
+        return contrasts
+
+    def names(self, full: bool) -> list[str]:
+        """The names of its columns."""
+        if self.contrast is not None:
+            suffixes = self._contrasts[1]  # a bad contrast is reported even where it is not used
+        else:
+            suffixes = [f"[T.{level}]" for level in self.levels[1:]]
+        if full:
+            suffixes = [f"[{level}]" for level in self.levels]
+        return [self.label + suffix for suffix in suffixes]
+
+    def columns(self, codes: FloatArray, full: bool) -> FloatArray:
+        """Its columns, one to a row."""
+        if full or self.contrast is None:
+            return codes == np.arange(0 if full else 1, self.size)[:, None]
+        return self._contrasts[0].T[:, codes]
+
+    def empty(self) -> FloatArray:
+        """The codes of no rows."""
+        return np.zeros(0, np.intp)
+
+    def recode(self, value: Any) -> FloatArray:
+        """The codes of new rows."""
+        values = value.values if isinstance(value, Factor) else value
+        codes = look_up(self.levels, values, self.label)
+        if (codes < 0).any():
+            raise DataError(
+                f"{self.label!r} has a new level in the new data: "
+                f"{listing(pd.unique(values[codes < 0]))}. There are coefficients only for "
+                f"the levels in the fit: {listing(self.levels)}."
+            )
+        return codes
+
+
+Coding: TypeAlias = NumericCoding | FactorCoding
+
+
+def learn_coding(value: Any, label: str) -> tuple[Coding, FloatArray]:
+    """How a result of `Rows.per_row` becomes columns, and its floats or codes."""
+    if isinstance(value, np.ndarray):
+        return NumericCoding(label), value
+    if isinstance(value, Basis):
+        suffixes = tuple(f"[{value.first + j}]" for j in range(value.values.shape[1]))
+        return NumericCoding(label, suffixes, value.spans_intercept), value.values
+    factor = value if isinstance(value, Factor) else Factor(value)
+    codes, levels = factor.coded(label)
+    if factor is not value and not isinstance(value.dtype, pd.CategoricalDtype):
+        if value.dtype.kind in "mMc" or levels.inferred_type in ("date", "datetime", "period"):
+            raise not_numeric(value, label, "a covariate outside C()")
+        reject_numeric_text(levels, label, may_be_factor=True)
+    if len(levels) < 2:
+        raise DataError(
+            f"The factor {label!r} has only one level in the rows used ({show(levels[0])}), so it "
+            "has no effect to estimate. Remove it from the formula."
+        )
+    return FactorCoding(label, levels, factor.contrast), codes
+
+
+class Layout:
+    """The columns of a list of terms."""
+
+    def __init__(self, terms: Sequence[Term], codings: Mapping[Variable, Coding], n: int) -> None:
+        self.codings = codings
+        self._require_memory(terms, n)
+        self.blocks = _full_rank_blocks(terms, codings)
+        self.positions: dict[Term, tuple[int, ...]] = {}
+        names: list[str] = []
+        for term, blocks in self.blocks.items():
+            start = len(names)
+            names += [name for block in blocks for name in self._names(block)]
+            self.positions[term] = tuple(range(start, len(names)))
+        self.names = tuple(names)
+        if len(set(names)) < len(names):
+            repeated = pd.Index(names)[pd.Index(names).duplicated()][0]
+            raise FormulaError(
+                f"Two columns of the model would both be named {repeated!r}. Rename the column "
+                "or level behind one of them."
+            )
+
+    def _require_memory(self, terms: Sequence[Term], n: int) -> None:
+        widths = [prod(self.codings[variable].size for variable in term) for term in terms]
+        p = sum(widths)
+        if p > 1:
+            widest = term_name(terms[int(np.argmax(widths))])
+            require_memory(
+                _COPIES * (n + p) * p,
+                f"The {n:,} rows and about {p:,} columns ({max(widths):,} from {widest!r})",
+                f"If {widest!r} identifies rows or groups, remove it or write (1 | {widest}).",
+            )
+
+    def _names(self, block: _Block) -> list[str]:
+        if not block:
+            return ["Intercept"]
+        names, *others = (self.codings[variable].names(full) for variable, full in block)
+        for more in others:  # the first variable runs fastest, as in R and patsy
+            names = [f"{left}:{right}" for right in more for left in names]
+        return names
+
+    def fill(
+        self, values: Mapping[Variable, FloatArray], n: int, terms: Sequence[Term] | None = None
+    ) -> FloatArray:
+        """The columns of these terms (by default all), in Fortran order."""
+        terms = list(self.blocks) if terms is None else terms
+        matrix = np.empty((sum(len(self.positions[term]) for term in terms), n))
+        start = 0
+        for block in (block for term in terms for block in self.blocks[term]):
+            parts = [self.codings[v].columns(values[v], full) for v, full in block]
+            columns = parts[0] if parts else np.ones((1, 1))
+            for more in parts[1:]:
+                with np.errstate(all="ignore"):
+                    columns = (more[:, None] * columns).reshape(len(more) * len(columns), n)
+                if not np.isfinite(columns).all():
+                    name = term_name(tuple(variable for variable, _ in block))
+                    raise DataError(f"The product {name} overflows. Rescale its variables.")
+            matrix[start : start + len(columns)] = columns
+            start += len(columns)
+        return matrix.T
+
+
+def _full_rank_blocks(
+    terms: Sequence[Term], codings: Mapping[Variable, Coding]
+) -> dict[Term, list[_Block]]:
+    """Give each term the columns that earlier terms do not already span.
+
+    A factor's dummies span its contrasts and a constant, so a term spans one piece for each
+    subset of its factors. The pieces not yet taken are kept, and two that differ by one factor
+    merge into that factor's dummies. This is patsy's rule, and R's wherever R is of full rank.
+    """
+    taken: set[frozenset[Variable]] = set()
+    blocks: dict[Term, list[_Block]] = {}
+    for term in terms:
+        factors = [variable for variable in term if codings[variable].spans_intercept]
+        numeric = {variable: True for variable in term if variable not in factors}
+        pieces = []
+        for size in range(len(factors) + 1):
+            for subset in combinations(factors, size):
+                piece = numeric | dict.fromkeys(subset, False)
+                if frozenset(piece) not in taken:
+                    taken.add(frozenset(piece))
+                    pieces.append(piece)
+        while _merge_one(pieces):
+            pass
+        blocks[term] = [tuple((v, piece[v]) for v in term if v in piece) for piece in pieces]
+    return blocks
+
+
+def _merge_one(pieces: list[dict[Variable, bool]]) -> bool:
+    for short, long in combinations(pieces, 2):
+        if len(long) == len(short) + 1 and short.items() <= long.items():
+            (extra,) = long.keys() - short.keys()
+            long[extra] = True
+            pieces.remove(short)
+            return True
+    return False
