@@ -1,0 +1,5 @@
+"""Linear, nonlinear and generalized linear errors-in-variables models."""
+
+from lmmediag.eiv.linear.model import LinearMEModel
+
+__all__ = ["LinearMEModel"]

@@ -1,0 +1,283 @@
+"""Deletion measures shared by the linear and generalized linear errors-in-variables models."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from lmmediag._typing import BoolArray, FloatArray
+from lmmediag.diagnostics.deletions import Deletions
+from lmmediag.diagnostics.influence import InfluenceBase, warn_undefined_deletions
+from lmmediag.diagnostics.ranking import ranked_summary
+from lmmediag.eiv.fitting import LOST_RANK, Deleted, Fit
+from lmmediag.exceptions import LmmediagError
+from lmmediag.output.summary import Summary
+
+FULL_LEVERAGE = 1 - 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """What the caller asked `influence` for."""
+
+    deletions: Deletions
+    names: pd.Index
+    method: str
+    n_jobs: int | None = 1
+    progress: bool = False
+    warn: bool = True
+
+
+def _distances(changes: FloatArray, covariance: FloatArray) -> FloatArray:
+    """d' V⁻¹ d / p by row. A case of leverage 1 makes a sandwich V singular."""
+    weight = np.linalg.pinv(covariance, 1e-13, hermitian=True)
+    return np.sum(changes @ weight * changes, axis=1) / len(covariance)
+
+
+class RegressionInfluence(InfluenceBase):
+    """Measures for a single equation, each computed when first asked for."""
+
+    _SET_MEASURES = (
+        "d1",
+        "d2",
+        "d3",
+        "cooks_distance",
+        "hat_matrix_diag",
+        "dfbeta",
+        "dfbetas",
+        "influence_function",
+    )
+    _MEASURES: ClassVar[tuple[str, ...]] = (
+        *_SET_MEASURES,
+        "resid",
+        "resid_studentized_internal",
+        "dffits_internal",
+    )
+    _PREFIXES: ClassVar[Mapping[str, str]] = {
+        "dfbetas": "dfb_",
+        "dfbeta": "dfbeta_",
+        "influence_function": "if_",
+    }
+    _ALIASES: ClassVar[Mapping[str, str]] = {
+        "leverage": "hat_matrix_diag",
+        "resid_studentized": "resid_studentized_internal",
+    }
+    _BUBBLE_MEASURES: ClassVar[tuple[str, str, str]] = (
+        "resid_studentized_internal",
+        "hat_matrix_diag",
+        "cooks_distance",
+    )
+
+    def __init__(self, fit: Fit, request: Request) -> None:
+        self._fit = fit
+        self._request = request
+        self._deletions = request.deletions
+        self._n, self._p = fit.exog.shape
+        self._reported = np.zeros(len(self._deletions.labels), dtype=bool)
+
+    def _measure_names(self) -> Sequence[str]:
+        return self._MEASURES if self._deletions.by_row else self._SET_MEASURES
+
+    def _member_name(self, name: str) -> str | None:
+        return super()._member_name(self._ALIASES.get(name, name))
+
+    def _null_value(self, member: str) -> float | None:
+        return 0.0 if member == "influence_function" else super()._null_value(member)
+
+    def _cutoff(self, member: str) -> float | None:
+        count = len(self._deletions.labels)
+        if not self._deletions.by_row and self._deletions.members.nnz != self._n:
+            return None  # the rules of thumb assume that the deletions share out the data
+        if member in ("d1", "d2", "d3", "cooks_distance"):
+            return 4 / count
+        if member.startswith("dffits"):
+            return 2 * np.sqrt(self._p / count)
+        if member.startswith("resid_studentized"):
+            return 2.0
+        return {"hat_matrix_diag": 2 * self._p / count, "dfbetas": 2 / count**0.5}.get(member)
+
+    def _series(self, values: FloatArray, name: str) -> pd.Series:
+        return pd.Series(values, index=self._deletions.labels, name=name, copy=True)
+
+    def _frame(self, values: FloatArray) -> pd.DataFrame:
+        return pd.DataFrame(values, index=self._deletions.labels, columns=self._request.names)
+
+    def _require_rows(self, name: str) -> None:
+        if not self._deletions.by_row:
+            raise LmmediagError(
+                f"{name} is defined for single rows only. Call influence() without by=, or use "
+                f"one of: {', '.join(self._SET_MEASURES)}."
+            )
+
+    def _report(self, failed: BoolArray, reason: str) -> None:
+        if self._request.warn:
+            warn_undefined_deletions(self._deletions.labels[failed & ~self._reported], reason)
+        self._reported |= failed
+
+    @cached_property
+    def _hat(self) -> tuple[FloatArray, FloatArray]:
+        """Q and R of the regressors: the hat matrix is QQ'."""
+        q, r = np.linalg.qr(self._fit.regressors)
+        return q, r
+
+    @cached_property
+    def _leverage(self) -> FloatArray:
+        return np.sum(self._hat[0] ** 2, axis=1)
+
+    @cached_property
+    def _slack(self) -> FloatArray:
+        """1 − h by row, NaN where that is zero."""
+        full = self._leverage > FULL_LEVERAGE
+        self._report(full, LOST_RANK)
+        return np.where(full, np.nan, 1 - self._leverage)
+
+    def _one_step(self, pulls: FloatArray) -> FloatArray:
+        """(I − Q_S'Q_S)⁻¹ times each deletion's total of `pulls`, in the coordinates of Q."""
+        q = self._hat[0]
+        if self._deletions.by_row:
+            return pulls + q * (np.sum(q * pulls, axis=1) / self._slack)[:, None]
+        shares, axes = np.linalg.eigh(self._deletions.moments(q))
+        full = shares[:, -1] > FULL_LEVERAGE
+        self._report(full, LOST_RANK)
+        shares[full] = np.nan
+        along = np.einsum("sij,si->sj", axes, self._deletions.totals(pulls)) / (1 - shares)
+        return np.einsum("sij,sj->si", axes, along)
+
+    @cached_property
+    def _refits(self) -> Deleted:
+        deleted = self._fit.without(self._deletions, self._request.n_jobs, self._request.progress)
+        self._report(np.isnan(deleted.change).any(axis=1), deleted.reason)
+        return deleted
+
+    @cached_property
+    def _change(self) -> FloatArray:
+        if self._request.method != "approx":
+            return self._refits.change
+        r = self._hat[1]
+        return self._one_step(self._fit.influence @ r.T) @ np.linalg.inv(r).T
+
+    def _dfbetas_unit(self) -> FloatArray:
+        """The standard errors by which `dfbetas` divides."""
+        fit = self._fit
+        return np.sqrt(np.sum(fit.basis @ fit.metric * fit.basis, axis=1))
+
+    @cached_property
+    def hat_matrix_diag(self) -> pd.Series:
+        """Leverage, from the predicted true covariates. For a set, the sum over its rows."""
+        return self._series(self._deletions.totals(self._leverage), "hat_matrix_diag")
+
+    @property
+    def leverage(self) -> pd.Series:
+        """The same as `hat_matrix_diag`."""
+        return self.hat_matrix_diag.rename("leverage")
+
+    @cached_property
+    def resid(self) -> pd.Series:
+        """Residuals."""
+        self._require_rows("resid")
+        return self._series(self._fit.resid, "resid")
+
+    @cached_property
+    def resid_studentized_internal(self) -> pd.Series:
+        """Residuals over their standard errors, allowing for leverage."""
+        self._require_rows("resid_studentized_internal")
+        return self._series(self._fit.pearson / np.sqrt(self._slack), "resid_studentized_internal")
+
+    @property
+    def resid_studentized(self) -> pd.Series:
+        """The same as `resid_studentized_internal`."""
+        return self.resid_studentized_internal.rename("resid_studentized")
+
+    def _dffits(self, studentized: pd.Series, name: str) -> tuple[pd.Series, float]:
+        values = studentized.to_numpy() * np.sqrt(self._leverage / self._slack)
+        return self._series(values, name), 2 * np.sqrt(self._p / self._n)
+
+    @cached_property
+    def dffits_internal(self) -> tuple[pd.Series, float]:
+        """DFFITS from the internally studentized residuals, and its cut-off."""
+        return self._dffits(self.resid_studentized_internal, "dffits_internal")
+
+    @cached_property
+    def influence_function(self) -> pd.DataFrame:
+        """Each case's first-order effect on each coefficient. For a set, the sum over its rows."""
+        return self._frame(self._deletions.totals(self._fit.influence) @ self._fit.basis.T)
+
+    @cached_property
+    def dfbeta(self) -> pd.DataFrame:
+        """The coefficients minus those without the case."""
+        return self._frame(self._change @ self._fit.basis.T)
+
+    @cached_property
+    def dfbetas(self) -> pd.DataFrame:
+        """`dfbeta` in standard errors."""
+        return self._frame(self._change @ self._fit.basis.T / self._dfbetas_unit())
+
+    @cached_property
+    def params_not_obsi(self) -> pd.DataFrame:
+        """The coefficients without the case."""
+        return self._frame(self._fit.params - self._change @ self._fit.basis.T)
+
+    @cached_property
+    def d1(self) -> pd.Series:
+        """Cook's distance from the fully re-estimated coefficients, under every `method`."""
+        return self._series(_distances(self._refits.change, self._fit.metric), "d1")
+
+    @cached_property
+    def d2(self) -> pd.Series:
+        """Cook's distance in one step: r²h / (p (1 − h)) for a single row."""
+        steps = self._one_step(self._hat[0] * self._fit.pearson[:, None])
+        return self._series(np.sum(steps**2, axis=1) / self._p, "d2")
+
+    @cached_property
+    def d3(self) -> pd.Series:
+        """The squared length of the influence function, in its own covariance, over p."""
+        rows = self._fit.influence
+        return self._series(_distances(self._deletions.totals(rows), rows.T @ rows), "d3")
+
+    @cached_property
+    def cooks_distance(self) -> tuple[pd.Series, pd.Series]:
+        """`d2`, and its upper tail area in F(p, n − p), as in statsmodels."""
+        from scipy.special import fdtrc
+
+        tail = fdtrc(self._p, self._n - self._p, self.d2.to_numpy())
+        return self.d2.rename("cooks_distance"), self._series(tail, "pvalue")
+
+    def summary(self, *, top: int = 10) -> Summary:
+        """List the cases with the largest Cook's distance, and the cut-offs they pass.
+
+        Parameters
+        ----------
+        top : int, default 10
+            How many to list.
+
+        Returns
+        -------
+        Summary
+        """
+        names = [n for n in ("d2", "d3", "hat_diag", "standard_resid") if self._member_name(n)]
+        if self._request.method != "approx":
+            names.insert(0, "d1")
+        note = "The cut-offs are rules of thumb. envelope() gives calibrated ones."
+        return ranked_summary(self, names, top=top, notes=[note])
+
+
+class InfluenceSimulator:
+    """Repeats an influence analysis on data simulated from its fit."""
+
+    def __init__(self, influence: RegressionInfluence) -> None:
+        self.kind, self.fit = type(influence), influence._fit
+        self.request = replace(influence._request, n_jobs=1, progress=False, warn=False)
+
+    def simulate(self, rng: np.random.Generator, variant: str) -> Any:
+        """See `Simulator`."""
+        return self.fit.simulate(rng, variant)
+
+    def refit(self, data: Any, measures: Sequence[str]) -> list[FloatArray]:
+        """See `Simulator`."""
+        influence = self.kind(self.fit.on(*data), self.request)
+        return [influence._measure(name).to_numpy() for name in measures]

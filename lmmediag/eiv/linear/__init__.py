@@ -1,0 +1,1 @@
+"""The linear errors-in-variables model with no error in the equation."""

@@ -1,0 +1,121 @@
+"""Read the error covariance of the response and the covariates."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from lmmediag._typing import FloatArray
+from lmmediag.exceptions import DataError, FormulaError, LmmediagError
+from lmmediag.formula import Design
+from lmmediag.formula.covariance import covariance_block, covariance_labels
+from lmmediag.formula.encoder import FormulaEncoder
+from lmmediag.formula.expression import Expression
+from lmmediag.formula.parser import parse, term_name
+from lmmediag.formula.wording import listing, suggestion
+
+
+def unstated_in(formula: Any) -> dict[str, float] | None:
+    """Placeholders for each bare me(x), whose variance this model reads for itself."""
+    covariates = parse(formula).mismeasured if isinstance(formula, str) else ()
+    return {c.label: 0.0 for c in covariates if not (c.statement or c.is_replicated)} or None
+
+
+def error_covariance(design: Design, error_ratio: Any, me_cov: Any) -> FloatArray:
+    """T over the design's columns and then the response. Unnamed covariates are exact."""
+    names = [*design.names, design.endog_name]
+    if design.endog_name in design.names:
+        raise DataError(f"endog and a column of exog are both named {names[-1]!r}. Rename one.")
+    if (error_ratio is None) == (me_cov is None):
+        example = {design.endog_name: 1, design.names[-1]: 1}
+        raise LmmediagError(
+            f"State the errors in one of two ways: error_ratio={example} if the variances are "
+            "known up to a common multiple, or me_cov= in the same form if they are known. The "
+            "data cannot tell how the error is shared between the response and the covariates."
+        )
+    given, what = (me_cov, "me_cov") if error_ratio is None else (error_ratio, "error_ratio")
+    labels = covariance_labels(given, what)
+    positions = [_position(str(label), names, what) for label in labels]
+    if len(set(positions)) < len(positions):
+        raise DataError(f"{what} names one column twice. Keep one.")
+    if len(names) - 1 not in positions:
+        raise DataError(
+            f"{what} must include the response {design.endog_name!r}; give it 0 if it is exact. "
+            "If the response also varies for reasons other than measurement, use MixedMEModel "
+            "with no random term, which estimates that variance."
+        )
+    covariance = np.zeros((len(names), len(names)))
+    covariance[np.ix_(positions, positions)] = covariance_block(given, labels, what)
+    _add_formula_errors(covariance, design, positions, what)
+    if not covariance.any():
+        raise DataError(f"Every variance in {what} is zero. At least one must be positive.")
+    for column in np.flatnonzero(covariance.diagonal()[:-1]):
+        _check_measurement(design, column, what)
+    return covariance
+
+
+def _position(label: str, names: list[str], what: str) -> int:
+    def bare(name: str) -> str:
+        return name.replace("`", "").replace(" ", "")
+
+    if label in names:
+        return names.index(label)
+    alike = [k for k, name in enumerate(names) if bare(name) == bare(label)]
+    if len(alike) != 1:
+        raise DataError(
+            f"{what} names {label!r}, which is neither the response nor a numeric covariate of "
+            f"the model.{suggestion(label, names)} Those are {listing(names, 20)}."
+        )
+    return alike[0]
+
+
+def _add_formula_errors(
+    covariance: FloatArray, design: Design, named: list[int], what: str
+) -> None:
+    unstated = unstated_in(design.formula) or {}
+    for source, variance in zip(design.errors.sources, design.errors.covariance.diagonal()):
+        name, column = source.name, source.columns[0]
+        if any(part is not None for part in (source.loadings, source.row_scale, source.groups)):
+            raise FormulaError(
+                f"The error of me({name}) differs between rows, is shared by rows or enters an "
+                "interaction, but LinearMEModel needs one error covariance for every row. Use "
+                "MixedMEModel, which allows all three."
+            )
+        if name in unstated:
+            if column not in named:
+                raise FormulaError(f"me({name}) has no error variance. Add {name!r} to {what}.")
+        elif column in named or what == "error_ratio":
+            raise FormulaError(
+                f"me({name}) states a known variance, so give the other errors as known too, in "
+                f"me_cov, and leave {name!r} out of it."
+            )
+        else:
+            covariance[column, column] = variance
+
+
+def _check_measurement(design: Design, column: int, what: str) -> None:
+    """An error belongs to a numeric term of its own, whose variable is used nowhere else."""
+    name, encoder = design.names[column], design._encoder
+    if np.ptp(design.exog[:, column]) == 0:
+        raise DataError(f"{what} gives an error to {name!r}, which is constant. Leave it out.")
+    if not isinstance(encoder, FormulaEncoder):
+        return
+    formula = encoder.formula
+    term = next((term for term in formula.fixed if term_name(term) == name), ())
+    if len(term) != 1:
+        raise FormulaError(
+            f"{what} gives an error to {name!r}, which is part of a factor, an interaction or a "
+            "basis. Only a numeric covariate that is a term of its own can have one."
+        )
+    if not isinstance(term[0], Expression):
+        return  # the formula has checked what is in me()
+    columns = set(encoder.scope.columns(term[0]))
+    for other in (*formula.fixed, *((offset,) for offset in formula.offsets)):
+        used = encoder.scope.columns(*(part for part in other if isinstance(part, Expression)))
+        if other != term and columns <= set(used):
+            raise FormulaError(
+                f"{name!r} has an error, but {term_name(other)} uses it too, and the correction "
+                "holds only for a relation linear in the errors. Remove that term, or use "
+                "MixedMEModel for an interaction or NonlinearMEModel for a curve."
+            )

@@ -1,0 +1,144 @@
+"""The linear errors-in-variables model."""
+
+from __future__ import annotations
+
+from copy import copy
+from typing import Any
+
+from lmmediag._typing import IntArray
+from lmmediag.diagnostics.options import check_choice
+from lmmediag.eiv.linear.errors import error_covariance, unstated_in
+from lmmediag.eiv.linear.estimator import LinearFit
+from lmmediag.eiv.linear.results import LinearMEResults
+from lmmediag.eiv.results import check_fixed_only
+from lmmediag.formula import Design, build_design, caller_namespace, design_from_arrays
+
+
+class LinearMEModel:
+    """A linear relation among true values, with the response and covariates read with error.
+
+    The true values obey the relation exactly: there is no error in the equation. With one
+    covariate this is Deming regression, as used to compare two methods of measurement, and with
+    equal variances it is orthogonal regression (total least squares). If the response also varies
+    for reasons other than measurement, use `MixedMEModel` with no random term.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response.
+    exog : array_like
+        The covariates. No intercept is added.
+    error_ratio : mapping or DataFrame, optional
+        The error variances up to a common multiple, which is estimated, or a labelled covariance
+        matrix. It must name the response; covariates that it does not name are exact. Unlabelled
+        arrays are named ``y`` and ``const``, ``x1``, ``x2``, ... as in statsmodels.
+    me_cov : mapping or DataFrame, optional
+        The same, when the variances themselves are known. Give this or `error_ratio`.
+    missing : {"raise", "drop"}, default "raise"
+        What to do with incomplete rows.
+
+    Attributes
+    ----------
+    endog_names : str
+    exog_names : list of str
+
+    Examples
+    --------
+    >>> from lmmediag import LinearMEModel, datasets
+    >>> ratio = {"mile_time": 1, "quarter_mile_time": 1}
+    >>> data = datasets.load_health_club()
+    >>> model = LinearMEModel.from_formula("mile_time ~ quarter_mile_time", data, error_ratio=ratio)
+    >>> results = model.fit()
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        *,
+        error_ratio: Any = None,
+        me_cov: Any = None,
+        missing: str = "raise",
+    ) -> None:
+        self._set_up(design_from_arrays(endog, exog, missing=missing), error_ratio, me_cov)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        error_ratio: Any = None,
+        me_cov: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+    ) -> LinearMEModel:
+        """Build the model from a formula and a data frame.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"y ~ x1 + x2 + C(site)"``. With `me_cov`, a covariate's variance may be
+            stated in the formula instead, as in ``me(x1, var=0.5)`` or ``me(replicates(a, b))``.
+        data : DataFrame
+        error_ratio : mapping or DataFrame, optional
+            The error variances of the response and the covariates up to a common multiple, or
+            their labelled covariance matrix. Covariates that it does not name are exact.
+        me_cov : mapping or DataFrame, optional
+            The same, when the variances themselves are known. Give this or `error_ratio`.
+        subset : array_like, optional
+            A boolean mask or a list of row labels.
+        missing : {"drop", "raise"}, default "drop"
+            What to do with incomplete rows.
+
+        Returns
+        -------
+        LinearMEModel
+        """
+        design = build_design(
+            formula,
+            data,
+            me_cov=unstated_in(formula),
+            subset=subset,
+            missing=missing,
+            namespace=caller_namespace(),
+        )
+        model = cls.__new__(cls)
+        model._set_up(design, error_ratio, me_cov)
+        return model
+
+    def _set_up(self, design: Design, error_ratio: Any, me_cov: Any) -> None:
+        check_fixed_only(design, "LinearMEModel")
+        self._design = design
+        self._error_cov = error_covariance(design, error_ratio, me_cov)
+        self._is_known = error_ratio is None
+        self.endog_names = design.endog_name
+        self.exog_names = list(design.names)
+
+    def _on_rows(self, rows: IntArray) -> LinearMEModel:
+        model = copy(self)
+        model._design = self._design.take(rows)
+        return model
+
+    def fit(self, *, cov_type: str = "sandwich") -> LinearMEResults:
+        """Fit by maximum likelihood, which has a closed form.
+
+        Parameters
+        ----------
+        cov_type : {"sandwich", "information"}, default "sandwich"
+            Standard errors from the influence functions, or from normal theory (Fuller 1987).
+            Both allow for the error in the covariates.
+
+        Returns
+        -------
+        LinearMEResults
+
+        Raises
+        ------
+        FitError
+            If the best-fitting relation is vertical or not unique, or the data fit exactly.
+        """
+        check_choice("cov_type", cov_type, ("sandwich", "information"))
+        design = self._design
+        fit = LinearFit(design.endog, design.exog, design.offset, self._error_cov, self._is_known)
+        return LinearMEResults(self, fit, cov_type)

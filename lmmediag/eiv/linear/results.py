@@ -1,0 +1,180 @@
+"""Results of the linear errors-in-variables model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lmmediag._inference import two_sided_pvalues
+from lmmediag._typing import FloatArray, IntArray
+from lmmediag.diagnostics.outliers import outlier_table
+from lmmediag.eiv.linear.estimator import LinearFit
+from lmmediag.eiv.linear.influence import LinearMEInfluence
+from lmmediag.eiv.results import RegressionResults
+from lmmediag.output.summary import Summary
+
+_POOR_FIT = 0.01
+
+
+class LinearMEResults(RegressionResults):
+    """A fitted `LinearMEModel`. Tests and intervals refer to t on `df_resid`.
+
+    Attributes
+    ----------
+    params : Series
+    scale : float
+        The multiple that turns `error_ratio` into the error covariance; 1 under `me_cov`.
+    fittedvalues, resid : Series
+        At the covariates as they were read.
+    predicted_exog : DataFrame
+        The estimated true covariates.
+    nobs, df_resid : int
+    converged : bool
+    cov_type : str
+    model : LinearMEModel
+    """
+
+    _fit: LinearFit
+
+    def _contrast_df(self, contrasts: FloatArray) -> float:
+        return self.df_resid
+
+    def _refit_rows(self, kept: IntArray) -> LinearMEResults:
+        return self.model._on_rows(kept).fit(cov_type=self.cov_type)
+
+    def _mismeasured(self) -> Sequence[tuple[str, int]]:
+        return [(self._design.names[column], column) for column in self._fit.mismeasured]
+
+    @property
+    def deviance(self) -> float:
+        """The thesis's deviance v'v / q², for residuals v whose variance is `scale` times q."""
+        return float(self._fit.minimum / self._fit.q)
+
+    def predict(self, exog: Any = None) -> pd.Series:
+        """Evaluate the fitted relation, taking the covariates given as true values.
+
+        Parameters
+        ----------
+        exog : DataFrame or array_like, optional
+            New rows, in the form the model was built from. The default is the rows of the fit.
+
+        Returns
+        -------
+        Series
+            NaN for incomplete rows.
+        """
+        return self._linear_predictor(exog)
+
+    def influence(self, by: Any = None, method: str = "exact") -> LinearMEInfluence:
+        """Measure the effect of deleting each case or set of cases.
+
+        Parameters
+        ----------
+        by : str or list of lists, optional
+            A column whose groups are deleted in turn, or sets of row labels. The default is rows.
+        method : {"exact", "refit", "approx"}, default "exact"
+            How `dfbeta` and what derives from it are found. The closed form equals a refit, so
+            the first two are the same; ``"approx"`` takes one step from the influence function.
+
+        Returns
+        -------
+        LinearMEInfluence
+        """
+        return LinearMEInfluence(self._fit, self._request(by, method))
+
+    def outlier_test(
+        self,
+        method: str = "bonf",
+        alpha: float = 0.05,
+        labels: Any = None,
+        order: bool = False,
+        cutoff: float | None = None,
+    ) -> pd.DataFrame:
+        """Test each externally studentized residual, as statsmodels' OLS does.
+
+        The reference is t, or the normal when the error covariance is known. It is exact only
+        when the covariates have no error.
+
+        Parameters
+        ----------
+        method : str, default "bonf"
+            A correction that ``statsmodels.stats.multitest.multipletests`` knows.
+        alpha : float, default 0.05
+            The familywise level, for the corrections that use it.
+        labels : array_like, optional
+            Row labels to use in place of the data's.
+        order : bool, default False
+            Whether to put the largest residuals first.
+        cutoff : float, optional
+            Keep only rows whose corrected p-value is below this.
+
+        Returns
+        -------
+        DataFrame
+            ``student_resid``, ``unadj_p`` and the corrected p-value.
+        """
+        statistic = self.influence().resid_studentized_external
+        df = None if self._fit.is_known else np.array(self.df_resid - 1.0)
+        pvalues = two_sided_pvalues(statistic.to_numpy(), df)
+        return outlier_table(
+            statistic,
+            pvalues,
+            method=method,
+            alpha=alpha,
+            labels=labels,
+            order=order,
+            cutoff=cutoff,
+        )
+
+    def _error_table(self) -> pd.DataFrame:
+        fit = self._fit
+        columns = [len(self.params), *fit.mismeasured]
+        stated = fit.error_cov.diagonal()[columns]
+        readings = np.column_stack([fit.endog, fit.exog[:, fit.mismeasured]])
+        table = {} if fit.is_known else {"ratio": stated}
+        table["variance"] = fit.scale * stated
+        table["reliability"] = 1 - table["variance"] / readings.var(axis=0, ddof=1)
+        names = [self._design.endog_name, *(name for name, _ in self._mismeasured())]
+        return pd.DataFrame(table, index=names)
+
+    def summary(self, *, alpha: float = 0.05) -> Summary:
+        """Summarize the coefficients and the measurement error.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level of the confidence intervals.
+
+        Returns
+        -------
+        Summary
+        """
+        from scipy.special import chdtrc
+
+        fit = self._fit
+        header = [*self._summary_header(), ("Deviance", self.deviance)]
+        notes = self._sandwich_notes()
+        if fit.is_known:
+            pvalue = float(chdtrc(self.df_resid, fit.minimum))
+            header += [("Lack of fit, chi-squared", fit.minimum), ("Lack of fit, p", pvalue)]
+            notes.append("The error variances were given as known.")
+            if pvalue < _POOR_FIT:
+                notes.append(
+                    "The data scatter more than those errors explain. If the equation has an "
+                    "error of its own, these slopes are biased: use MixedMEModel."
+                )
+        else:
+            header.append(("Scale", self.scale))
+            notes.append("Error variances are the ratios given, times the estimated scale.")
+        if np.count_nonzero(fit.error_cov) > np.count_nonzero(fit.error_cov.diagonal()):
+            notes.append("The errors are correlated, as given.")
+        if len(fit.mismeasured) == 1 and len(self.params) == 2 and np.ptp(fit.exog, 0).min() == 0:
+            notes.append("With one covariate, this is Deming regression.")
+        tables = {
+            "Coefficients": self._coefficient_table(alpha),
+            "Measurement error": self._error_table(),
+        }
+        return Summary("Linear errors-in-variables model", header, tables, notes)

@@ -1,0 +1,201 @@
+"""Results shared by the linear and generalized linear errors-in-variables models."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from lmmediag._refits import RefittableResults
+from lmmediag._typing import FloatArray, IntArray
+from lmmediag.diagnostics.curvature import LocalInfluence, select_parameters
+from lmmediag.diagnostics.deletions import Deletions
+from lmmediag.diagnostics.options import check_choice
+from lmmediag.eiv.fitting import Fit
+from lmmediag.eiv.influence import FULL_LEVERAGE, InfluenceSimulator, Request
+from lmmediag.eiv.plots import diagnostic_sheet
+from lmmediag.exceptions import FormulaError, LmmediagError
+from lmmediag.formula import Design
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SCHEMES = ("case_weight", "response", "covariate", "error_covariance")
+
+
+def check_fixed_only(design: Design, model: str) -> None:
+    """These models have coefficients and no random effects."""
+    if design.random:
+        raise FormulaError(
+            f"{model} has no random effects, but the formula groups by "
+            f"{design.random[0].factor!r}. Remove the term, or use MixedMEModel."
+        )
+    if not design.names:
+        raise FormulaError("The model has no coefficient. Add a covariate or the intercept.")
+
+
+class RegressionResults(RefittableResults):
+    """A fit of one equation, with the caller's labels."""
+
+    def __init__(self, model: Any, fit: Fit, cov_type: str) -> None:
+        self.model = model
+        self._design: Design = model._design
+        self._fit = fit
+        self.cov_type = cov_type
+        self.params = pd.Series(fit.params, index=list(self._design.names), copy=True)
+        self.nobs = len(fit.exog)
+        self.df_resid = self.nobs - len(self.params)
+        self.converged = True  # a fit that does not converge raises
+
+    @cached_property
+    def _covariance(self) -> FloatArray:  # type: ignore[override]
+        return self._fit.basis @ self._fit.covariance(self.cov_type) @ self._fit.basis.T
+
+    def _term_columns(self) -> Mapping[str, Any]:
+        return self._design.term_columns
+
+    def _row_labels(self) -> pd.Index:
+        return self._design.index
+
+    def _simulator(self, influence: Any) -> InfluenceSimulator:
+        return InfluenceSimulator(influence)
+
+    def _by_row(self, values: FloatArray) -> pd.Series:
+        return pd.Series(values, index=self._design.index, copy=True)
+
+    def _request(
+        self, by: Any, method: str, n_jobs: int | None = 1, progress: bool = False
+    ) -> Request:
+        check_choice("method", method, ("exact", "approx", "refit"))
+        deletions = Deletions.of(self._design.index, by, lambda: self._design.data)
+        return Request(deletions, self.params.index, method, n_jobs, progress)
+
+    @property
+    def scale(self) -> float:
+        """The estimated variance or dispersion; 1 where the model fixes it."""
+        return float(self._fit.scale)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """Fitted values of the response."""
+        return self._by_row(self._fit.fitted)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response minus `fittedvalues`."""
+        return self._by_row(self._fit.resid)
+
+    @property
+    def predicted_exog(self) -> pd.DataFrame:
+        """The design matrix with the covariates corrected for their error."""
+        values, labels = self._fit.predicted_exog, self._design.index
+        return pd.DataFrame(values, index=labels, columns=self.params.index, copy=True)
+
+    def _linear_predictor(self, exog: Any) -> pd.Series:
+        rows = self._design if exog is None else self._design.encode(exog)
+        offset = 0.0 if rows.offset is None else rows.offset
+        return pd.Series(rows.exog @ self._fit.params + offset, index=rows.index)
+
+    def _mismeasured(self) -> Sequence[tuple[str, int]]:
+        """The name and the column of each covariate that has an error."""
+        raise NotImplementedError
+
+    def _perturbed_column(self, covariate: Any) -> int:
+        names = self._design.names
+        varying = [name for name, spread in zip(names, np.ptp(self._fit.exog, axis=0)) if spread]
+        if covariate is None:
+            if len(varying) != 1:
+                raise LmmediagError(f"Pass covariate= with one of: {', '.join(varying)}.")
+            covariate = varying[0]
+        check_choice("covariate", covariate, varying)
+        return names.index(covariate)
+
+    def _error_pairs(self) -> pd.MultiIndex:
+        names = [name for name, _ in self._mismeasured()]
+        if not names:
+            raise LmmediagError("No covariate has an error, so there is no covariance to perturb.")
+        pairs = [(names[j], names[k]) for j, k in zip(*np.triu_indices(len(names)))]
+        return pd.MultiIndex.from_tuples(pairs, names=["row", "column"])
+
+    def local_influence(
+        self, scheme: str = "case_weight", *, covariate: str | None = None, params: Any = "all"
+    ) -> LocalInfluence:
+        """Measure how sharply the coefficients respond to small perturbations.
+
+        Parameters
+        ----------
+        scheme : {"case_weight", "response", "covariate", "error_covariance"}
+            What to perturb: each case's weight, its response or one of its covariates (each in
+            standard deviations), or each entry of the covariates' error covariance. A discrete
+            response cannot be perturbed, and a generalized linear model has the last scheme
+            only under the corrected score.
+        covariate : str, optional
+            The column of the design for ``"covariate"``. Needed if there are several.
+        params : str or list of str, default "all"
+            The coefficients of interest. The others are profiled out; the scale is held.
+
+        Returns
+        -------
+        LocalInfluence
+        """
+        check_choice("scheme", scheme, _SCHEMES)
+        if covariate is not None and scheme != "covariate":
+            raise LmmediagError(f"covariate= goes with the scheme 'covariate', not {scheme!r}.")
+        chosen = select_parameters(params, self._design.names)
+        column = self._perturbed_column(covariate) if scheme == "covariate" else None
+        labels = self._error_pairs() if scheme == "error_covariance" else self._design.index
+        delta, information = self._fit.perturbation(scheme, column)
+        turn = self._turn_towards(chosen)
+        return LocalInfluence(
+            delta @ turn,
+            turn.T @ information @ turn,
+            labels,
+            scheme=scheme if column is None else f"covariate {self._design.names[column]}",
+            subset=np.arange(len(chosen)),
+        )
+
+    def _turn_towards(self, chosen: IntArray) -> FloatArray:
+        """A rotation of the whitened coordinates whose first axes determine the chosen ones."""
+        return np.linalg.qr(self._fit.basis[chosen].T, mode="complete")[0]
+
+    def plot_diagnostics(self, *, n_labels: int = 3, fig: Figure | None = None) -> Figure:
+        """Draw residuals, their normal plot, leverage and Cook's distance on one sheet.
+
+        Parameters
+        ----------
+        n_labels : int, default 3
+            How many cases to label in each panel.
+        fig : matplotlib.figure.Figure, optional
+            An empty figure to draw on. The default is a new one.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return diagnostic_sheet(self.fittedvalues, self.influence(), n_labels=n_labels, fig=fig)
+
+    def _summary_header(self) -> list[tuple[str, Any]]:
+        design = self._design
+        return [
+            ("Formula", design.formula) if design.formula else ("Response", design.endog_name),
+            ("Observations", self.nobs),
+            ("Dropped for missing values", design.n_dropped),
+            ("Residual df", self.df_resid),
+            ("Covariance", self.cov_type),
+        ]
+
+    def _sandwich_notes(self) -> list[str]:
+        leverage = np.sum(np.linalg.qr(self._fit.regressors)[0] ** 2, axis=1)
+        if self.cov_type == "information" or leverage.max() <= FULL_LEVERAGE:
+            return []
+        return [
+            "Some coefficient rests on a single row, and the sandwich understates its standard "
+            "error. Compare cov_type='information'."
+        ]
+
+    def __repr__(self) -> str:
+        what = self._design.formula or self._design.endog_name
+        return f"<{type(self).__name__}: {what}, {self.nobs:,} rows>"
