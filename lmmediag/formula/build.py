@@ -74,6 +74,7 @@ def build_design(
     attrs = given.attrs.get("me_cov")
     errors = error_model(parsed.mismeasured, rows, fixed, values, grouping_of, me_cov, attrs)
     offset = total_offset(parsed.offsets, rows)
+    scope.is_learning = False
     not_row_wise = _not_row_wise(parsed, rows)
     design = Design(
         formula=formula,
@@ -92,7 +93,7 @@ def build_design(
         levels=Levels({grouping.name: grouping for grouping in groupings}),
         errors=errors,
         _snapshot=Snapshot.of(frame, positions),
-        _encoder=FormulaEncoder(parsed, scope, rows.memory, codings, fixed, slopes, not_row_wise),
+        _encoder=FormulaEncoder(parsed, scope, codings, fixed, slopes, not_row_wise),
         _check_rank=check_rank,
     ).checked()
     warn_if_shared(errors, [values[covariate] for covariate in parsed.mismeasured], groupings)

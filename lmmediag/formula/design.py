@@ -84,7 +84,7 @@ class Design:
         return triangular_root(self.exog)
 
     def checked(self) -> Design:
-        """This design, or an error that says why no model can be fitted to it."""
+        """The design itself, or an error that says why no model can be fitted to it."""
         if self._check_rank:
             check_fixed(self)
         check_response(self)

@@ -13,8 +13,9 @@ from lmmediag._typing import BoolArray, FloatArray
 from lmmediag.exceptions import DataError, FormulaError
 from lmmediag.formula.columns import as_frame, float_column, get_column, missing_rows
 from lmmediag.formula.design import Design, NewData
-from lmmediag.formula.evaluation import Rows, any_gap
+from lmmediag.formula.evaluation import Rows, any_gap, as_numbers
 from lmmediag.formula.expression import Expression
+from lmmediag.formula.factors import Factor
 from lmmediag.formula.grouping import Grouping
 from lmmediag.formula.matrix import Coding, Layout
 from lmmediag.formula.me_syntax import Mismeasured
@@ -51,7 +52,11 @@ def covariate_values(covariate: Mismeasured, rows: Rows) -> FloatArray:
     """The covariate as read: its one reading, or the mean of those present."""
     if covariate.is_replicated:
         return np.nanmean(rows.readings(covariate), axis=1)
-    return rows.numbers(covariate.readings[0], "a covariate in me()")
+    value = rows.per_row(covariate.readings[0])
+    is_boolean = isinstance(value, pd.Series) and value.dtype == bool
+    return as_numbers(
+        Factor(value) if is_boolean else value, covariate.label, "a covariate in me()"
+    )
 
 
 def spread(values: FloatArray, complete: BoolArray, filler: float = np.nan) -> FloatArray:
@@ -84,7 +89,6 @@ class FormulaEncoder:
 
     formula: Formula
     scope: Scope
-    memory: dict[Expression, dict[int, Any]]
     codings: dict[Variable, Coding]
     fixed: Layout
     slopes: tuple[Layout, ...]  # one for each bar
@@ -145,7 +149,7 @@ class FormulaEncoder:
                     "scale(), center() or mean(), which remember the fit."
                 )
         columns = {name: get_column(frame, name, _NEW) for name in self.scope.columns(*used)}
-        rows = Rows(columns, frame.index, self.scope, self.memory)
+        rows = Rows(columns, frame.index, self.scope)
         gaps = [*rows.gaps(*exact).values(), *map(rows.unread, covariates)]
         gap = any_gap([*gaps, *map(missing_rows, means.values())])
         complete = np.ones(len(frame), bool) if gap is None else ~gap

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any
 
@@ -37,13 +37,11 @@ def any_gap(gaps: Iterable[BoolArray | None]) -> BoolArray | None:
 
 @dataclass(eq=False)
 class Rows:
-    """The columns that a formula reads, and what its transforms have learnt from them."""
+    """The columns that a formula reads, and the meaning of its other names."""
 
     columns: Mapping[Hashable, pd.Series]
     index: pd.Index
     scope: Scope
-    # Per expression and call: a transform's state, or a summary such as mean(x).
-    memory: dict[Expression, dict[int, Any]] = field(default_factory=dict)
 
     def take(self, rows: IntArray | None, names: Iterable[Hashable] | None = None) -> Rows:
         """These rows (None for all) of these columns, in plain dtypes."""
@@ -55,7 +53,7 @@ class Rows:
                 values = column.array.take(rows)
                 column = pd.Series(values, index, column.dtype, column.name, copy=False)
             columns[name] = plain(column)
-        return Rows(columns, index, self.scope, self.memory)
+        return Rows(columns, index, self.scope)
 
     def gaps(self, *expressions: Expression) -> dict[Any, BoolArray | None]:
         """The missing rows of each column that the expressions read."""
@@ -78,7 +76,7 @@ class Rows:
         for name, column in copies.items():
             if column.dtype.kind == "f":
                 reject_infinite(column.to_numpy(), str(name), self.index)
-        call = partial(self._call, self.memory.setdefault(expression, {}))
+        call = partial(self._call, self.scope.memory.setdefault(expression, {}))
         try:
             with np.errstate(all="ignore"):  # NaN and infinity are reported by row afterwards
                 return expression.run(self.scope.values(expression, copies), call)
@@ -100,7 +98,8 @@ class Rows:
             return memory[site]
         result = f(*args, **kw)
         is_short = isinstance(result, np.ndarray) and result.shape[:1] != self.index.shape
-        if is_short or np.isscalar(result) or isinstance(result, pd.Timestamp):
+        is_summary = is_short or np.isscalar(result) or isinstance(result, pd.Timestamp)
+        if is_summary and self.scope.is_learning:
             memory[site] = result  # new data must use the fit's mean(x), not its own
         return result
 
@@ -204,7 +203,7 @@ class Rows:
             return
         if self._is_column(expression):
             reject_infinite(values, expression.label, self.index)
-        bad = ~finite.reshape(len(values), -1).all(axis=1)
+        bad: Any = ~finite.reshape(len(values), -1).all(axis=1)
         raise self._undefined(
             bad, expression, "is NaN" if np.isnan(values).any() else "is infinite"
         )

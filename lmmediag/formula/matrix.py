@@ -166,7 +166,7 @@ class Layout:
             require_memory(
                 _COPIES * (n + p) * p,
                 f"The {n:,} rows and about {p:,} columns ({max(widths):,} from {widest!r})",
-                f"If {widest!r} identifies rows or groups, remove it or write (1 | {widest}).",
+                f"If {widest!r} identifies rows or groups, remove it or group by it: (1 | id).",
             )
 
     def _names(self, block: _Block) -> list[str]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -48,13 +50,14 @@ def dependent_columns(x: FloatArray, root: FloatArray) -> list[int]:
     if not dependent.size:
         return []
     last = int(dependent[0])
-    coefficients = weights[: last + 1, last] / noise[: last + 1]
-    shares = coefficients * size[: last + 1]
-    # Large offsets that cancel must not hide the columns that have none.
-    reference = (coefficients * spread[: last + 1]).max()
-    involved = shares > max(1e-6 * reference, 1e-13 * shares.max())
-    involved[last] = True
-    return np.flatnonzero(involved).tolist()
+    shares = (weights[:, last] * size / noise)[: last + 1]
+    # Rounding gives bystanders small shares, but so does a column beside large offsets that
+    # cancel. So small shares are admitted only until the set is dependent.
+    for threshold in (1e-3, 1e-6, 1e-9, 1e-12, 0):
+        involved = np.flatnonzero(shares >= threshold * shares.max())
+        if np.linalg.svd(in_noise[:, involved], compute_uv=False)[-1] <= 2:
+            break
+    return involved.tolist()
 
 
 def _is_well_conditioned(root: FloatArray) -> bool:
@@ -70,7 +73,7 @@ def _householder_root(x: FloatArray) -> FloatArray:
     n, p = x.shape
     means = np.array([column.mean() for column in x.T])
     step = max(_CHUNK_FLOATS // p, 8 * p)
-    root = np.zeros((p, p))
+    root: Any = np.zeros((p, p))
     for start in range(0, n, step):
         root = np.linalg.qr(np.vstack([root, x[start : start + step] - means]), mode="r")
     root = np.linalg.qr(np.vstack([np.sqrt(n) * means, root]), mode="r")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import inspect
+import io
 import pickle
 from collections import ChainMap
 from collections.abc import Hashable, Iterable, Mapping
@@ -43,6 +44,9 @@ class Scope:
 
     bindings: dict[Reference, Binding] = field(default_factory=dict)
     kept: dict[str, Any] = field(default_factory=dict)  # the caller's objects that are used
+    # Per expression and call: a transform's state, or a summary such as mean(x).
+    memory: dict[Expression, dict[int, Any]] = field(default_factory=dict)
+    is_learning: bool = True  # until the rows of the fit have been evaluated
 
     def bind(
         self, expressions: Iterable[Expression], frame: pd.DataFrame, namespace: Mapping[str, Any]
@@ -75,20 +79,31 @@ class Scope:
         found = (self.bindings[reference] for reference in expression.references)
         return [reduce(getattr, b.attributes, places[b.place][b.key]) for b in found]
 
-    def __getstate__(self) -> tuple[dict[Reference, Binding], bytes | None]:
-        return self.bindings, _dump_by_value(self.kept) if self.kept else None
+    def __getstate__(self) -> dict[str, Any] | bytes:
+        return _dump_by_value(vars(self)) if self.kept or self.memory else vars(self)
 
-    def __setstate__(self, state: tuple[dict[Reference, Binding], bytes | None]) -> None:
-        self.bindings, self.kept = state[0], pickle.loads(state[1]) if state[1] else {}
+    def __setstate__(self, state: dict[str, Any] | bytes) -> None:
+        vars(self).update(pickle.loads(state) if isinstance(state, bytes) else state)
 
 
 def _dump_by_value(objects: dict[str, Any]) -> bytes:
     """Pickle lambdas and local functions too, which another process cannot import."""
     try:
-        import cloudpickle
+        from cloudpickle import Pickler
     except ImportError:  # older joblib carries its own copy
-        from joblib.externals import cloudpickle
-    return cloudpickle.dumps(objects)
+        from joblib.externals.cloudpickle import Pickler
+
+    class ByValue(Pickler):
+        def reducer_override(self, value: Any) -> Any:
+            # patsy's contrasts and transforms are plain data, but decline to be pickled.
+            getstate = getattr(type(value), "__getstate__", None)
+            if getattr(getstate, "__name__", "") == "no_pickling":
+                return object.__new__, (type(value),), vars(value)
+            return super().reducer_override(value)
+
+    with io.BytesIO() as buffer:
+        ByValue(buffer).dump(objects)
+        return buffer.getvalue()
 
 
 def _is_per_row(value: Any, n: int) -> bool:
