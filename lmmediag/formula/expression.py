@@ -22,7 +22,7 @@ _OPERATORS = {
     **{"&": "and", "&&": "and", "|": "or", "||": "or", "!": "not"},
 }
 _CONSTANTS = {
-    **{"TRUE": "True", "FALSE": "False", "NULL": "None", "Inf": "1e999"},
+    **{"TRUE": "True", "FALSE": "False", "NULL": "None"},
     **{"True": "True", "False": "False", "None": "None"},
 }
 _MISPLACED = {

@@ -46,6 +46,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "ceiling": np.ceil,
     "round": lambda x, digits=0: np.round(x, digits),
     "as.numeric": _as_numeric,
+    "as.integer": lambda x: np.trunc(_as_numeric(x)).astype(np.int64),
     "ifelse": np.where,
     "pmin": np.minimum,
     "pmax": np.maximum,
@@ -63,8 +64,17 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 # Names that may be used without being called. A column or caller's variable takes precedence.
 VALUES: dict[str, Any] = {
     **CONTRASTS,
-    **{"np": np, "pd": pd, "pi": np.pi, "T": True, "F": False},
+    **{"np": np, "pd": pd, "pi": np.pi, "Inf": np.inf, "T": True, "F": False},
     **{"float": float, "int": int, "str": str},
+}
+
+# R functions that have another spelling here.
+INSTEAD = {
+    "as.character": "factor(x)",
+    "cbind": "one term for each column, and one response",
+    "cut": "pd.cut(x, [0, 10, 20])",
+    "interaction": "a:b",
+    "ordered": "C(x, contr.poly)",
 }
 
 _LIBRARIES = frozenset(

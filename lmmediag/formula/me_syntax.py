@@ -95,9 +95,16 @@ def read_mention(call: Tokens) -> Mismeasured:
     name = _name_or_expression(keywords["name"]).name if "name" in keywords else None
     if "name" in keywords and not name:
         raise FormulaError(f'name= in {text} must be text, as in name="pressure".')
-    by = tuple(map(grouping_column, split(keywords["by"], ":"))) if "by" in keywords else ()
+    by = _read_by(text, keywords["by"]) if "by" in keywords else ()
     statement = stated[0] if stated else None
     return Mismeasured(tuple(map(Expression.parse, readings)), name, statement, by)
+
+
+def _read_by(text: str, tokens: Tokens) -> tuple[Expression, ...]:
+    # With numeric labels, a/b would otherwise be read as a division.
+    if len(split(tokens, "+", "*", "/")) > 1 or is_call(tokens, "c"):
+        raise FormulaError(f"by= in {text} must be one factor: by=a, or by=a:b for combinations.")
+    return tuple(map(grouping_column, split(tokens, ":")))
 
 
 def _check_replicates(text: str, readings: list[Tokens], keywords: dict[str, Tokens]) -> None:

@@ -118,7 +118,8 @@ class _Sum:
     def plus(self, other: _Sum) -> _Sum:
         intercept = self.intercept if other.intercept is None else other.intercept
         terms = _distinct(self.terms + other.terms)
-        return _Sum(terms, intercept, self.bars + other.bars, self.offsets + other.offsets)
+        offsets = tuple(dict.fromkeys(self.offsets + other.offsets))
+        return _Sum(terms, intercept, self.bars + other.bars, offsets)
 
     def minus(self, other: _Sum) -> _Sum:
         gone = set(map(frozenset, other.terms))

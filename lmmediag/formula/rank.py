@@ -15,6 +15,7 @@ _GRAM_CONDITION = 1e4
 _ROUNDING = 4e-15
 _SPREAD_TOLERANCE = 1e-10
 _CHUNK_FLOATS = 2**16
+_NAMES_SHOWN = 8
 
 
 def triangular_root(x: FloatArray) -> FloatArray:
@@ -50,14 +51,29 @@ def dependent_columns(x: FloatArray, root: FloatArray) -> list[int]:
     if not dependent.size:
         return []
     last = int(dependent[0])
-    shares = (weights[:, last] * size / noise)[: last + 1]
-    # Rounding gives bystanders small shares, but so does a column beside large offsets that
-    # cancel. So small shares are admitted only until the set is dependent.
+    return _culprits(in_noise, (weights[:, last] * size / noise)[: last + 1])
+
+
+def _culprits(in_noise: FloatArray, shares: FloatArray) -> list[int]:
+    """The columns that a dependency needs, given each one's share in it.
+
+    Rounding gives bystanders small shares, but a real member's is small too beside large
+    offsets that cancel. So small shares are kept only if the dependency fails without them.
+    """
+
+    def are_dependent(columns: list[int]) -> bool:
+        return bool(np.linalg.svd(in_noise[:, columns], compute_uv=False)[-1] <= 2)
+
+    shares = shares / shares.max()
     for threshold in (1e-3, 1e-6, 1e-9, 1e-12, 0):
-        involved = np.flatnonzero(shares >= threshold * shares.max())
-        if np.linalg.svd(in_noise[:, involved], compute_uv=False)[-1] <= 2:
+        involved = np.flatnonzero(shares >= threshold).tolist()
+        if are_dependent(involved):
             break
-    return involved.tolist()
+    for doubtful in [j for j in involved if shares[j] < 1e-3][:_NAMES_SHOWN]:
+        others = [j for j in involved if j != doubtful]
+        if are_dependent(others):
+            involved = others
+    return involved
 
 
 def _is_well_conditioned(root: FloatArray) -> bool:

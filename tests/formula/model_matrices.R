@@ -28,7 +28,8 @@ fixed <- c(
   "y ~ C(factor(a), contr.sum) + C(factor(g), contr.helmert)",
   "y ~ C(factor(a), contr.poly) + C(factor(g), contr.SAS)",
   "y ~ C(factor(a), contr.treatment(3, base = 2))",
-  "log(pos) ~ x + offset(w.1) + offset(log(k))", "y / 2 + x ~ pos"
+  "log(pos) ~ x + offset(w.1) + offset(log(k))", "y / 2 + x ~ pos",
+  "y ~ splines::ns(x, 2) + as.integer(3 * w.1) + offset(pos) + offset(pos)"
 )
 random <- c(
   "y ~ (1 | g)", "y ~ (x | g)", "y ~ (0 + x | g)", "y ~ (x - 1 | g) + (1 | g)", "y ~ (x || g)",

@@ -97,7 +97,9 @@ def assert_refused(error, message, formula, data=DATA, **options):
         ("y ~ me(x, var=1, sd=1)", "states the error twice"),
         ("y ~ me(x, var=-1)", "var= is negative"),
         ("y ~ me(x, sd=-1)", "sd= is negative"),
-        ("y ~ me(x, var=Inf)", "no column 'Inf'"),
+        ("y ~ me(x, var=Inf)", "one finite number"),
+        ("y ~ me(x, var=1, by=k/g)", "must be one factor"),
+        ("y ~ cut(x, 3)", "Use pd.cut("),
         ("y ~ me(x, var=np.nan)", "one finite number"),
         ("y ~ me(x, sd=few)", "got 7 values"),
         ("y ~ me(x, sd=see)", "Did you mean 'se'?"),
@@ -232,7 +234,7 @@ def test_an_identifier_as_a_covariate_is_refused_before_allocating():
 
 
 def test_scrambled_formulas_build_or_raise_our_errors():
-    words = "x w a g 1 0 2 . + + + - * : / ^ | || ( ) , = me( log( C( I( var= 'p' `x` [ ]".split()
+    words = [*"xwag102.+++-*:/^|(),=[]", "||", "me(", "log(", "C(", "I(", "var=", "'p'", "`x`"]
     rng, built = np.random.default_rng(5), 0
     data = DATA[["y", "x", "w", "a", "g"]]
     for _ in range(3000):
