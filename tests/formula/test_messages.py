@@ -233,6 +233,7 @@ def test_an_identifier_as_a_covariate_is_refused_before_allocating():
     assert_refused(MemoryLimitError, "300,000 from 'C(id, Sum)'...GB", "y ~ C(id, Sum)", data)
 
 
+@pytest.mark.filterwarnings("ignore:Operation with tuple")
 def test_scrambled_formulas_build_or_raise_our_errors():
     words = [*"xwag102.+++-*:/^|(),=[]", "||", "me(", "log(", "C(", "I(", "var=", "'p'", "`x`"]
     rng, built = np.random.default_rng(5), 0
