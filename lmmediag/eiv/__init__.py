@@ -1,5 +1,6 @@
 """Linear, nonlinear and generalized linear errors-in-variables models."""
 
+from lmmediag.eiv.glm.model import GLMMEModel
 from lmmediag.eiv.linear.model import LinearMEModel
 
-__all__ = ["LinearMEModel"]
+__all__ = ["GLMMEModel", "LinearMEModel"]

@@ -34,7 +34,7 @@ class Request:
 
 
 def _distances(changes: FloatArray, covariance: FloatArray) -> FloatArray:
-    """d' V⁻¹ d / p by row. A case of leverage 1 makes a sandwich V singular."""
+    """Each d'V⁻¹d / p. A case of leverage 1 makes a sandwich V singular."""
     weight = np.linalg.pinv(covariance, 1e-13, hermitian=True)
     return np.sum(changes @ weight * changes, axis=1) / len(covariance)
 
@@ -151,7 +151,7 @@ class RegressionInfluence(InfluenceBase):
     @cached_property
     def _refits(self) -> Deleted:
         deleted = self._fit.without(self._deletions, self._request.n_jobs, self._request.progress)
-        self._report(np.isnan(deleted.change).any(axis=1), deleted.reason)
+        self._report(np.isnan(deleted.change.sum(axis=1)), deleted.reason)
         return deleted
 
     @cached_property

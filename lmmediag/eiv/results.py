@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from itertools import combinations_with_replacement
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -51,7 +52,7 @@ class RegressionResults(RefittableResults):
         self.converged = True  # a fit that does not converge raises
 
     @cached_property
-    def _covariance(self) -> FloatArray:  # type: ignore[override]
+    def _covariance(self) -> FloatArray:
         return self._fit.basis @ self._fit.covariance(self.cov_type) @ self._fit.basis.T
 
     def _term_columns(self) -> Mapping[str, Any]:
@@ -99,8 +100,8 @@ class RegressionResults(RefittableResults):
         offset = 0.0 if rows.offset is None else rows.offset
         return pd.Series(rows.exog @ self._fit.params + offset, index=rows.index)
 
-    def _mismeasured(self) -> Sequence[tuple[str, int]]:
-        """The name and the column of each covariate that has an error."""
+    def _mismeasured(self) -> Sequence[str]:
+        """The names of the covariates that have an error."""
         raise NotImplementedError
 
     def _perturbed_column(self, covariate: Any) -> int:
@@ -114,10 +115,10 @@ class RegressionResults(RefittableResults):
         return names.index(covariate)
 
     def _error_pairs(self) -> pd.MultiIndex:
-        names = [name for name, _ in self._mismeasured()]
+        names = self._mismeasured()
         if not names:
             raise LmmediagError("No covariate has an error, so there is no covariance to perturb.")
-        pairs = [(names[j], names[k]) for j, k in zip(*np.triu_indices(len(names)))]
+        pairs = list(combinations_with_replacement(names, 2))
         return pd.MultiIndex.from_tuples(pairs, names=["row", "column"])
 
     def local_influence(

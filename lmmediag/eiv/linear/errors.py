@@ -51,7 +51,7 @@ def error_covariance(design: Design, error_ratio: Any, me_cov: Any) -> FloatArra
     if not covariance.any():
         raise DataError(f"Every variance in {what} is zero. At least one must be positive.")
     for column in np.flatnonzero(covariance.diagonal()[:-1]):
-        _check_measurement(design, column, what)
+        _check_measurement(design, int(column), what)
     return covariance
 
 

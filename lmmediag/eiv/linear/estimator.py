@@ -76,23 +76,23 @@ class LinearFit(Fit):
         return np.flatnonzero(self.error_cov.diagonal()[:-1])
 
     @cached_property
-    def regressors(self) -> FloatArray:  # type: ignore[override]
+    def regressors(self) -> FloatArray:
         """The predicted true covariates, whitened."""
         return self.data[:, :-1] - np.outer(self.resid, self.k / self.q)
 
     @cached_property
-    def predicted_exog(self) -> FloatArray:  # type: ignore[override]
+    def predicted_exog(self) -> FloatArray:
         """The predicted true covariates; exact columns are untouched."""
         k = (self.error_cov @ np.append(-self.params, 1.0))[:-1]
         return self.exog - np.outer(self.resid, k / self.q)
 
     @cached_property
-    def influence(self) -> FloatArray:  # type: ignore[override]
+    def influence(self) -> FloatArray:
         """The derivative of the coefficients with respect to each case's weight."""
         return (self.resid[:, None] * self.regressors) @ np.linalg.inv(self.moments)
 
     @cached_property
-    def metric(self) -> FloatArray:  # type: ignore[override]
+    def metric(self) -> FloatArray:
         """The normal-theory covariance (Fuller 1987, section 2.3)."""
         inverse = np.linalg.inv(self.moments)
         extra = self.q * self.errors[:-1, :-1] - np.outer(self.k, self.k)

@@ -45,8 +45,8 @@ class LinearMEResults(RegressionResults):
     def _refit_rows(self, kept: IntArray) -> LinearMEResults:
         return self.model._on_rows(kept).fit(cov_type=self.cov_type)
 
-    def _mismeasured(self) -> Sequence[tuple[str, int]]:
-        return [(self._design.names[column], column) for column in self._fit.mismeasured]
+    def _mismeasured(self) -> Sequence[str]:
+        return [self._design.names[column] for column in self._fit.mismeasured]
 
     @property
     def deviance(self) -> float:
@@ -137,7 +137,7 @@ class LinearMEResults(RegressionResults):
         table = {} if fit.is_known else {"ratio": stated}
         table["variance"] = fit.scale * stated
         table["reliability"] = 1 - table["variance"] / readings.var(axis=0, ddof=1)
-        names = [self._design.endog_name, *(name for name, _ in self._mismeasured())]
+        names = [self._design.endog_name, *self._mismeasured()]
         return pd.DataFrame(table, index=names)
 
     def summary(self, *, alpha: float = 0.05) -> Summary:

@@ -1,0 +1,1 @@
+"""Generalized linear models whose covariates are measured with error."""

@@ -1,0 +1,201 @@
+"""The generalized linear errors-in-variables model."""
+
+from __future__ import annotations
+
+from copy import copy
+from typing import Any
+
+import numpy as np
+
+from lmmediag._terms import ErrorModel
+from lmmediag._typing import IntArray
+from lmmediag.diagnostics.options import check_choice, check_count
+from lmmediag.eiv.glm.estimator import METHODS, GlmFit, Problem
+from lmmediag.eiv.glm.families import Family, read_family
+from lmmediag.eiv.glm.results import GLMMEResults
+from lmmediag.eiv.results import check_fixed_only
+from lmmediag.exceptions import DataError, FormulaError, LmmediagError
+from lmmediag.formula import Design, build_design, caller_namespace, design_from_arrays
+from lmmediag.formula.wording import where
+
+
+def _choose_family(family: Family | None, design: Design) -> Family:
+    """No family is assumed, except for a response that can only be binary."""
+    if family is None:
+        family = read_family("binomial")
+        if family.invalid(design.endog).any():
+            raise LmmediagError(
+                f"The response {design.endog_name!r} is not binary, so say what it is: "
+                "family='poisson' or family='gaussian'."
+            )
+    invalid = family.invalid(design.endog)
+    if invalid.any():
+        raise DataError(
+            f"A {family.name} response must be {family.allowed}, but {design.endog_name!r} is "
+            f"not in {where(invalid, design.index)}. Recode it, or choose another family."
+        )
+    return family
+
+
+class GLMMEModel:
+    """A generalized linear model (GLM) whose covariates are measured with error (ME).
+
+    It has no random effects. The link is the family's canonical one.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response.
+    exog : array_like
+        The covariates. No intercept is added.
+    family : str or statsmodels.genmod.families.Family, optional
+        Binomial (0 or 1), Poisson or Gaussian. It may be left out for a binary response.
+    me_cov : mapping, DataFrame or array_like, optional
+        The error variances or covariance of the columns of `exog`.
+    missing : {"raise", "drop"}, default "raise"
+        What to do with incomplete rows.
+
+    Attributes
+    ----------
+    endog_names : str
+    exog_names : list of str
+
+    Examples
+    --------
+    >>> from lmmediag import GLMMEModel, datasets
+    >>> formula = "diabetes ~ me(fasting_glucose, var=0.01)"
+    >>> model = GLMMEModel.from_formula(formula, datasets.load_diabetes(), family="binomial")
+    >>> results = model.fit()
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        family: Any = None,
+        *,
+        me_cov: Any = None,
+        missing: str = "raise",
+    ) -> None:
+        design = design_from_arrays(endog, exog, me_cov=me_cov, missing=missing)
+        self._set_up(design, None if family is None else read_family(family))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        family: Any = None,
+        me_cov: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+    ) -> GLMMEModel:
+        """Build the model from a formula and a data frame.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"y ~ me(x, var=0.5) + z + offset(log(t))"``. Every form of ``me()`` works
+            except ``by=``.
+        data : DataFrame
+        family : str or statsmodels.genmod.families.Family, optional
+            Binomial (0 or 1, or two levels of which the second is the event), Poisson or
+            Gaussian. It may be left out for a binary response.
+        me_cov : mapping or DataFrame, optional
+            Error variances, or a labelled covariance, for the covariates written as ``me(x)``.
+        subset : array_like, optional
+            A boolean mask or a list of row labels.
+        missing : {"drop", "raise"}, default "drop"
+            What to do with incomplete rows.
+
+        Returns
+        -------
+        GLMMEModel
+        """
+        family = None if family is None else read_family(family)
+        design = build_design(
+            formula,
+            data,
+            me_cov=me_cov,
+            subset=subset,
+            missing=missing,
+            namespace=caller_namespace(),
+            allow_binary_response=family is None or family.name == "binomial",
+        )
+        model = cls.__new__(cls)
+        model._set_up(design, family)
+        return model
+
+    def _set_up(self, design: Design, family: Family | None) -> None:
+        check_fixed_only(design, "GLMMEModel")
+        for source in design.errors.sources:
+            if source.by is not None:
+                raise FormulaError(
+                    f"The error of {source.name!r} is shared within {source.by!r}, but GLMMEModel "
+                    "needs independent rows. Aggregate to one row for each group, or use "
+                    "MixedMEModel for a continuous response."
+                )
+        self._design = design
+        self._family = _choose_family(family, design)
+        self.endog_names = design.endog_name
+        self.exog_names = list(design.names)
+
+    def _on_rows(self, rows: IntArray) -> GLMMEModel:
+        model = copy(self)
+        model._design = self._design.take(rows)
+        return model
+
+    def fit(
+        self, method: str = "stefanski", *, cov_type: str | None = None, maxiter: int = 100
+    ) -> GLMMEResults:
+        """Estimate the coefficients.
+
+        Parameters
+        ----------
+        method : {"stefanski", "stein", "quasi", "em", "naive", "corrected_score"}
+            ``"stefanski"`` removes the first-order bias, and suits small errors. ``"stein"``
+            (regression calibration), ``"quasi"`` (quasi-likelihood) and ``"em"`` take the true
+            covariates to be normal; of these ``"quasi"`` is consistent. ``"corrected_score"`` is
+            consistent whatever their distribution, but does not exist for a binomial response.
+            ``"naive"`` ignores the error.
+        cov_type : {"sandwich", "plug_in", "information"}, optional
+            The sandwich allows for the correction being estimated from the same data;
+            ``"plug_in"`` treats it as known, as the thesis does. The default is ``"sandwich"``,
+            or ``"information"`` for the naive method, which then equals statsmodels' GLM.
+        maxiter : int, default 100
+            The most Newton steps in each stage.
+
+        Returns
+        -------
+        GLMMEResults
+
+        Raises
+        ------
+        ErrorVarianceError
+            If the error exceeds the variation in the data.
+        FitError
+            If the data are separated, or the estimate diverges.
+        """
+        check_choice("method", method, METHODS)
+        check_count("maxiter", maxiter)
+        if cov_type is None:
+            cov_type = "information" if method == "naive" else "sandwich"
+        check_choice("cov_type", cov_type, ("sandwich", "plug_in", "information"))
+        if method == "corrected_score" and self._family.name == "binomial":
+            raise LmmediagError(
+                "No corrected score exists for logistic regression (Stefanski 1989). Use "
+                "method='stefanski' for a small error, or method='quasi' for a large one."
+            )
+        design = self._design
+        problem = Problem(
+            endog=design.endog,
+            exog=design.exog,
+            offset=np.zeros(len(design.endog)) if design.offset is None else design.offset,
+            errors=ErrorModel() if method == "naive" else design.errors,
+            names=design.names,
+            family=self._family,
+            method=method,
+            maxiter=maxiter,
+        )
+        return GLMMEResults(self, GlmFit(problem), cov_type)

@@ -1,0 +1,180 @@
+"""Results and deletion measures of the generalized linear errors-in-variables model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lmmediag._typing import IntArray
+from lmmediag.diagnostics.options import check_choice
+from lmmediag.eiv.glm.estimator import GlmFit
+from lmmediag.eiv.influence import RegressionInfluence
+from lmmediag.eiv.results import RegressionResults
+from lmmediag.output.summary import Summary
+
+# Below this reliability a first-order correction leaves a bias of several per cent.
+_SMALL_ERROR = 0.8
+
+
+class GLMMEInfluence(RegressionInfluence):
+    """Leverage, residuals and deletion measures of a `GLMMEModel` fit.
+
+    Returned by ``results.influence()``. Members named as in statsmodels' ``OLSInfluence`` have
+    its shapes, with Pearson residuals and the weighted hat matrix. The thesis's measures are `d1`,
+    `d2`, `d3` and `influence_function`. `d1` refits the model once for each deletion; under the
+    default ``method="approx"`` all the others are closed forms.
+    """
+
+
+class GLMMEResults(RegressionResults):
+    """A fitted `GLMMEModel`. Tests and intervals refer to the normal distribution.
+
+    Attributes
+    ----------
+    params : Series
+    method : str
+    scale : float
+        1 for binomial and Poisson responses. For a Gaussian one, the residual variance; under
+        the corrected score, only the part not due to measurement error.
+    fittedvalues, resid : Series
+        On the scale of the response, at the corrected covariates.
+    predicted_exog : DataFrame
+        The corrected covariates.
+    nobs, df_resid : int
+    converged : bool
+    cov_type : str
+    model : GLMMEModel
+    """
+
+    _fit: GlmFit
+
+    def _refit_rows(self, kept: IntArray) -> GLMMEResults:
+        options = {"cov_type": self.cov_type, "maxiter": self._fit.problem.maxiter}
+        return self.model._on_rows(kept).fit(self.method, **options)
+
+    def _mismeasured(self) -> Sequence[str]:
+        return [source.name for source in self._design.errors.sources]
+
+    @property
+    def method(self) -> str:
+        """The estimator."""
+        return self._fit.problem.method
+
+    @property
+    def deviance(self) -> float:
+        """The family's deviance at `fittedvalues`."""
+        return self._fit.problem.family.deviance(self._fit.endog, self._fit.resid)
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """Residuals over their estimated standard deviations."""
+        return self._by_row(self._fit.pearson)
+
+    def predict(self, exog: Any = None, *, which: str = "mean") -> pd.Series:
+        """Evaluate the fitted model, taking the covariates given as true values.
+
+        Parameters
+        ----------
+        exog : DataFrame or array_like, optional
+            New rows, in the form the model was built from. The default is the rows of the fit, as
+            they were read; `fittedvalues` is at their corrected covariates instead.
+        which : {"mean", "linear"}, default "mean"
+            The mean response or the linear predictor.
+
+        Returns
+        -------
+        Series
+            NaN for incomplete rows.
+        """
+        check_choice("which", which, ("mean", "linear"))
+        linear = self._linear_predictor(exog)
+        if which == "linear":
+            return linear
+        mean = self._fit.problem.family.at(np.zeros(len(linear)), linear.to_numpy()).mean
+        return pd.Series(mean, index=linear.index)
+
+    def influence(
+        self,
+        by: Any = None,
+        method: str = "approx",
+        *,
+        n_jobs: int | None = 1,
+        progress: bool = False,
+    ) -> GLMMEInfluence:
+        """Measure the effect of deleting each case or set of cases.
+
+        Parameters
+        ----------
+        by : str or list of lists, optional
+            A column whose groups are deleted in turn, or sets of row labels. The default is rows.
+        method : {"approx", "refit", "exact"}, default "approx"
+            Whether `dfbeta` and what derives from it take one step from the influence function,
+            or come from refits. There is no exact closed form, so ``"exact"`` refits too.
+        n_jobs : int or None, default 1
+            Workers for the refits, as in joblib.
+        progress : bool, default False
+            Whether to show a progress bar for them.
+
+        Returns
+        -------
+        GLMMEInfluence
+        """
+        return GLMMEInfluence(self._fit, self._request(by, method, n_jobs, progress))
+
+    def _error_table(self) -> pd.DataFrame:
+        errors = self._design.errors
+        observed = np.array([source.observed_variance for source in errors.sources])
+        table = {
+            "variance": errors.mean_variances,
+            "reliability": 1 - errors.mean_variances / observed,
+            "from": [source.origin for source in errors.sources],
+        }
+        return pd.DataFrame(table, index=list(self._mismeasured()))
+
+    def _error_notes(self, reliability: float) -> list[str]:
+        if self.method == "naive":
+            return ["The naive method ignores the measurement error."]
+        notes = []
+        if self.method == "stefanski" and reliability < _SMALL_ERROR:
+            better = "quasi" if self._fit.problem.family.name == "binomial" else "corrected_score"
+            notes.append(
+                f"With a reliability of {reliability:.2f}, a first-order correction removes only "
+                f"part of the bias. Compare method={better!r}."
+            )
+        if self.cov_type == "information":
+            notes.append("These standard errors leave out the uncertainty that the error adds.")
+        if any(source.df is not None for source in self._design.errors.sources):
+            notes.append("Error variances estimated from replicates are treated as known.")
+        return notes
+
+    def summary(self, *, alpha: float = 0.05) -> Summary:
+        """Summarize the coefficients and the measurement error.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level of the confidence intervals.
+
+        Returns
+        -------
+        Summary
+        """
+        family = self._fit.problem.family
+        header = [
+            *self._summary_header(),
+            ("Family", f"{family.name} ({family.link})"),
+            ("Method", self.method),
+            ("Deviance", self.deviance),
+            ("Scale", self.scale),
+        ]
+        if self._design.endog_levels is not None:
+            header.append(("Event", str(self._design.endog_levels[1])))
+        tables = {"Coefficients": self._coefficient_table(alpha)}
+        notes = self._sandwich_notes()
+        if self._design.errors.sources:
+            tables["Measurement error"] = errors = self._error_table()
+            notes += self._error_notes(errors["reliability"].min())
+        return Summary("Generalized linear errors-in-variables model", header, tables, notes)
