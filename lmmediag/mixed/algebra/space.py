@@ -1,0 +1,108 @@
+"""Products with U, in the storage that suits the design's size."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from lmmediag._memory import require_memory
+from lmmediag._typing import FloatArray, IntArray
+from lmmediag.mixed.algebra.layout import Layout, Profile
+from lmmediag.mixed.algebra.tiered import (
+    EffectMatrix,
+    Panel,
+    PlainMatrix,
+    Tier,
+    TieredMatrix,
+    block_diagonal,
+)
+
+# With this few random effects, full matrices are faster than SciPy's sparse bookkeeping.
+PLAIN_LIMIT = 128
+
+
+class EffectSpace:
+    """The q random effects of a layout: their Gram matrices and block-diagonal matrices."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.is_plain = layout.n_columns <= PLAIN_LIMIT
+        chained = layout.ranges[layout.depth - 1].stop if layout.depth else 0
+        self.remainder = slice(chained, layout.n_columns)
+        self.n_crossed = layout.n_columns - chained
+
+    def require_panels(self, count: float, work: str) -> None:
+        """Stop unless `count` dense panels for the crossed remainder fit in memory."""
+        crossed = self.layout.levels[self.layout.depth :]
+        names = ", ".join(f"{level.name!r} ({level.size:,} levels)" for level in crossed)
+        require_memory(
+            count * self.layout.n_columns * self.n_crossed,
+            f"{work} with {names} crossed with the largest grouping factor",
+            "Only nested factors stay sparse: drop or coarsen a crossed factor, or use fewer "
+            "of its levels.",
+        )
+
+    @cached_property
+    def gram(self) -> Panel:
+        """G = U'U."""
+        return self._gram(self.layout.design, None)
+
+    def weighted_gram(self, weights: Profile, rows: IntArray | None = None) -> Panel:
+        """U' diag(weights) U, over these rows or all."""
+        if rows is not None:
+            return self._gram(self.layout.design[rows], None if weights is None else weights[rows])
+        return self.gram if weights is None else self._gram(self.layout.design, weights)
+
+    def _gram(self, design: sparse.csr_array, weights: Profile) -> Panel:
+        shape, size = (design.shape[0], self.layout.n_slots), self.layout.n_columns
+        values = design.data.reshape(shape)
+        weighted = values if weights is None else values * weights[:, None]
+        if self.is_plain and shape[0] * shape[1] ** 2 < 2**22:
+            columns = design.indices.reshape(shape)
+            cells = columns[:, :, None] * size + columns[:, None, :]
+            products = weighted[:, :, None] * values[:, None, :]
+            return np.bincount(cells.ravel(), products.ravel(), size * size).reshape(size, size)
+        scaled = sparse.csr_array((weighted.ravel(), design.indices, design.indptr), design.shape)
+        gram = design.T.tocsr() @ scaled
+        return gram.toarray() if self.is_plain else gram
+
+    def expand(self, by_slot: FloatArray) -> Panel:
+        """The q × q matrix that repeats each level's block of `by_slot` for every group."""
+        layout = self.layout
+        if self.is_plain:
+            slots, same_group = self._plain_pattern
+            return by_slot[slots][:, slots] * same_group
+        blocks = [
+            block_diagonal(np.tile(by_slot[span, span], (level.size, 1, 1)))
+            for level, span in zip(layout.levels, layout.spans)
+        ]
+        return sparse.csr_array(sparse.block_diag(blocks, format="csr"))
+
+    @cached_property
+    def _plain_pattern(self) -> tuple[IntArray, FloatArray]:
+        layout = self.layout
+        slots, first = np.zeros((2, layout.n_columns), dtype=np.intp)
+        for level, span, extent in zip(layout.levels, layout.spans, layout.ranges):
+            within = np.arange(extent.stop - extent.start) % level.width
+            slots[extent] = span.start + within
+            first[extent] = np.arange(extent.start, extent.stop) - within
+        return slots, (first[:, None] == first).astype(float)
+
+    @cached_property
+    def selectors(self) -> tuple[sparse.csr_array, ...]:
+        """The columns of the identity for each level of the chain, then for any remainder."""
+        extents = list(self.layout.ranges[: self.layout.depth])
+        if self.n_crossed:
+            extents.append(self.remainder)
+        identity = sparse.csr_array(sparse.identity(self.layout.n_columns, format="csr"))
+        return tuple(identity[extent].T.tocsr() for extent in extents)
+
+    def as_matrix(self, by_slot: FloatArray) -> EffectMatrix:
+        """`expand`, in the form that multiplies with T and P."""
+        expanded = self.expand(by_slot)
+        if self.is_plain:
+            return PlainMatrix(self.layout, expanded)
+        tiers = (Tier(i, expanded @ columns, columns) for i, columns in enumerate(self.selectors))
+        return TieredMatrix(self.layout, tuple(tier for tier in tiers if tier.left.count_nonzero()))

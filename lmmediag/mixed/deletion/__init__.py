@@ -1,0 +1,1 @@
+"""What the estimates would be without a case, a group or any set of rows."""

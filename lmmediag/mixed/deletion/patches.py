@@ -1,0 +1,179 @@
+"""The rows and columns of an n × n operator that belong to a set, for many sets at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lmmediag._typing import BoolArray, FloatArray, IntArray
+from lmmediag.mixed.algebra.layout import Profile
+from lmmediag.mixed.algebra.operators import Operator
+from lmmediag.mixed.algebra.space import EffectSpace
+from lmmediag.mixed.algebra.stacks import multiply, times, transpose
+from lmmediag.mixed.deletion.sets import RowSets
+
+_NUMBERS_IN_A_PATCH = 2**20
+# Sets whose sizes are within this ratio share a patch, the smaller ones padded.
+_SIZE_RATIO = 1.25
+# A set with a larger slice of U than this is quicker to delete by eliminating again.
+_LARGEST_SLICE = 1_500_000
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """Sets of like size, padded to one shape, each with the columns of U that it touches."""
+
+    members: IntArray
+    entries: IntArray  # sets × size
+    rows: IntArray  # sets × size
+    real: BoolArray | None  # False on padding; None if there is none
+    columns: IntArray  # sets × touched
+    design: FloatArray  # sets × size × touched; zero on padding
+
+    def gather(self, values: FloatArray) -> FloatArray:
+        """The sets' rows of an array of n rows, zero on padding."""
+        picked = values.take(self.rows, axis=0)
+        if self.real is not None:
+            picked[~self.real] = 0.0
+        return picked
+
+    def by_entry(self, values: FloatArray) -> tuple[IntArray, FloatArray]:
+        """The real entries, and their share of a sets × size array."""
+        if self.real is None:
+            return self.entries.ravel(), values.ravel()
+        return self.entries[self.real], values[self.real]
+
+    def frame(self, spanning: Sequence[FloatArray], weights: FloatArray | None = None) -> Frame:
+        """Combinations of each set's rows that span U's columns and these, if that is fewer."""
+        size, width = self.rows.shape[1], sum(part.shape[2] for part in (self.design, *spanning))
+        if size <= width:
+            return Frame(self, None)
+        stacked = np.concatenate([self.design, *spanning], axis=2)
+        if weights is None:
+            return Frame(self, np.linalg.qr(stacked)[0])
+        root = np.sqrt(weights)[:, :, None]
+        return Frame(self, root * np.linalg.qr(root * stacked)[0])
+
+
+class Frame:
+    """A patch seen through a basis of its rows, so that no matrix is size × size.
+
+    Outside the basis C is the identity and any other operator is its diagonal.
+    """
+
+    def __init__(self, patch: Patch, basis: FloatArray | None) -> None:
+        self.patch, self._basis = patch, basis
+        self.design = self.project(patch.design)
+
+    def project(self, values: FloatArray) -> FloatArray:
+        """Sets × size × any, in the basis."""
+        return values if self._basis is None else transpose(self._basis) @ values
+
+    def expand(self, vectors: FloatArray) -> FloatArray:
+        """One vector per set, from the basis back to its rows."""
+        return vectors if self._basis is None else times(self._basis, vectors)
+
+    def _scaled_design(self, profile: Profile) -> FloatArray:
+        if profile is None:
+            return self.design
+        return self.project(profile[self.patch.rows][:, :, None] * self.patch.design)
+
+    def _diagonal(self, operator: Operator) -> FloatArray:
+        if isinstance(operator.diagonal, np.ndarray):
+            return operator.diagonal[self.patch.rows]
+        return np.full(self.patch.rows.shape, operator.diagonal)
+
+    def restrict(self, operator: Operator) -> FloatArray:
+        """The operator's submatrix on each set."""
+        diagonal = self._diagonal(operator)[:, :, None]
+        if self._basis is None:
+            total = diagonal * np.eye(diagonal.shape[1])
+        else:
+            total = self.project(diagonal * self._basis)
+        for left, matrix, right in operator.terms:
+            half = multiply(self._scaled_design(left), matrix.submatrices(self.patch.columns))
+            total += multiply(half, transpose(self._scaled_design(right)))
+        return total
+
+    def trace_outside(self, operator: Operator) -> FloatArray | float:
+        """The trace on each set's rows, less the trace of `restrict`."""
+        if self._basis is None and self.patch.real is None:
+            return 0.0
+        diagonal = self._diagonal(operator)
+        inside = 1.0 if self._basis is None else np.einsum("sij,sij->si", self._basis, self._basis)
+        real = 1.0 if self.patch.real is None else self.patch.real
+        return (diagonal * (real - inside)).sum(axis=1)
+
+
+class Patches:
+    """Divides sets into patches, leaving out those too large to treat that way."""
+
+    def __init__(self, space: EffectSpace, sets: RowSets) -> None:
+        self._space, self._sets = space, sets
+
+    @cached_property
+    def _touched(self) -> tuple[IntArray, IntArray, IntArray]:
+        """The touched columns set after set, where each set's begin, and each entry's places."""
+        sets, layout = self._sets, self._space.layout
+        stride = max(layout.n_columns, 1)
+        keys = sets.owners[:, None].astype(np.int64) * stride + layout.row_columns[sets.rows]
+        found, places = np.unique(keys.ravel(), return_inverse=True)
+        starts = np.searchsorted(found, np.arange(len(sets) + 1) * stride)
+        return found % stride, starts, places.reshape(keys.shape) - starts[sets.owners][:, None]
+
+    @cached_property
+    def oversized(self) -> IntArray:
+        """The sets that are in no patch."""
+        if self._sets.are_single:
+            return np.zeros(0, dtype=np.intp)
+        return np.flatnonzero(self._sets.sizes * np.diff(self._touched[1]) > _LARGEST_SLICE)
+
+    def _count(self, size: int, touched: int, per_row: int, per_set: int) -> int:
+        crossed = 0 if self._space.is_plain else self._space.n_crossed
+        numbers = size * (touched + per_row) + touched * (touched + crossed) + per_set + 1
+        return max(_NUMBERS_IN_A_PATCH // numbers, 1)
+
+    def each(self, per_row: int, per_set: int = 0) -> Iterator[Patch]:
+        """The patches, sized for work that holds this many numbers for each row and each set."""
+        sets, layout = self._sets, self._space.layout
+        if sets.are_single:
+            count = self._count(1, layout.n_slots, per_row, per_set)
+            for start in range(0, len(sets), count):
+                members = np.arange(start, min(start + count, len(sets)))
+                rows = sets.rows[members]
+                columns = layout.row_columns.take(rows, axis=0)
+                values = layout.row_values.take(rows, axis=0)[:, None, :]
+                yield Patch(members, members[:, None], rows[:, None], None, columns, values)
+            return
+        touched = np.diff(self._touched[1])
+        classes = np.ceil(np.log(sets.sizes) / np.log(_SIZE_RATIO))
+        classes[self.oversized] = -1
+        for size_class in np.unique(classes[classes >= 0]):
+            members = np.flatnonzero(classes == size_class)
+            members = members[np.argsort(touched[members], kind="stable")]
+            count = self._count(sets.sizes[members].max(), touched[members[-1]], per_row, per_set)
+            for start in range(0, len(members), count):
+                yield self._padded(members[start : start + count])
+
+    def _padded(self, members: IntArray) -> Patch:
+        sets, (found, starts, places) = self._sets, self._touched
+        sizes, counts = sets.sizes[members, None], np.diff(starts)[members, None]
+        offsets = np.arange(sizes.max())
+        real = offsets < sizes
+        entries = sets.bounds[members, None] + offsets * real
+        rows = sets.rows[entries]
+        spots = np.arange(counts.max())
+        design = np.zeros((*rows.shape, len(spots)))
+        values = self._space.layout.row_values[rows] * real[:, :, None]
+        np.put_along_axis(design, places[entries], values, axis=2)
+        columns = found[starts[members, None] + spots * (spots < counts)]
+        return Patch(members, entries, rows, None if real.all() else real, columns, design)
+
+
+def row_diagonal(operator: Operator) -> FloatArray:
+    """The diagonal of an operator."""
+    patches = Patches(operator.space, RowSets.cases(operator.space.layout.n_rows))
+    return np.concatenate([p.frame(()).restrict(operator)[:, 0, 0] for p in patches.each(8)])

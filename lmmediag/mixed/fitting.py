@@ -1,0 +1,143 @@
+"""From a design and the caller's options to a fit, or to an error that says why there is none."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from numbers import Real
+
+import numpy as np
+
+from lmmediag._typing import FloatArray
+from lmmediag.diagnostics.influence import warn_at_caller
+from lmmediag.diagnostics.options import check_choice, check_count
+from lmmediag.exceptions import ConvergenceWarning, ErrorVarianceError, FitError, LmmediagError
+from lmmediag.formula import Design
+from lmmediag.mixed.algebra.stacks import invert_definite
+from lmmediag.mixed.fit import Fit
+from lmmediag.mixed.problem import Problem, build_problem
+from lmmediag.mixed.shrinkage import Shrinkage, choose_penalty
+from lmmediag.mixed.solvers.solve import Settings, solve_problem
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """The arguments of `fit`, `fit_liu` and `fit_ridge`."""
+
+    reml: bool
+    method: str | None
+    cov_type: str
+    ddf: str | None
+    maxiter: int
+    tol: float
+    shrinkage: Shrinkage | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.reml, (bool, np.bool_)):
+            raise LmmediagError(f"reml must be True or False; got {self.reml!r}.")
+        if self.method is not None:
+            check_choice("method", self.method, ("zare", "newton"))
+        check_choice("cov_type", self.cov_type, ("sandwich", "information"))
+        if self.ddf is not None:
+            check_choice("ddf", self.ddf, ("satterthwaite",))
+        check_count("maxiter", self.maxiter)
+        if not isinstance(self.tol, Real) or not 0 < self.tol < 1:
+            raise LmmediagError(f"tol must lie between 0 and 1, such as 1e-9; got {self.tol!r}.")
+
+    def settings(self, problem: Problem) -> Settings:
+        """The solver's settings, without any penalty."""
+        independent = problem.components.independent
+        if self.method == "zare" and not independent:
+            raise LmmediagError(
+                "method='zare' needs independent variance components, and the model has "
+                "correlated ones. Use method='newton', or write (x||g) in place of (x|g)."
+            )
+        method = self.method or ("zare" if independent else "newton")
+        return Settings(bool(self.reml), method, self.maxiter, self.tol)
+
+
+def problem_of(design: Design) -> Problem:
+    """The design in standardized form."""
+    response = design.endog if design.offset is None else design.endog - design.offset
+    return build_problem(response, design.exog, design.exog_root, design.random, design.errors)
+
+
+def fit_problem(design: Design, problem: Problem, options: FitOptions) -> tuple[Fit, FitOptions]:
+    """The fit, and the options with any default d or alpha filled in."""
+    fit = _solved(problem, options.settings(problem))
+    if fit.settings.reml:
+        _check_variances_identified(design, fit)
+    if options.shrinkage is not None:
+        shrinkage, penalty = choose_penalty(options.shrinkage, fit, design.exog)
+        options = replace(options, shrinkage=shrinkage)
+        fit = _solved(problem, replace(fit.settings, penalty=penalty), fit.theta)
+    if not fit.converged:
+        warn_at_caller(_unfinished(fit), ConvergenceWarning)
+    return fit, options
+
+
+def _solved(problem: Problem, settings: Settings, start: FloatArray | None = None) -> Fit:
+    solution, share = solve_problem(problem, settings, start)
+    if share < 1.0:
+        raise _too_much_error(problem, share)
+    if not np.isfinite(solution.state.deviance[0]):
+        raise FitError(
+            "The likelihood cannot be evaluated, because the model leaves no residual variance. "
+            "Check that the response is not computed from the covariates or the groups."
+        )
+    return Fit.from_solution(problem, settings, solution)
+
+
+def _unfinished(fit: Fit) -> str:
+    if fit.theta.max(initial=0.0) > 1e8:
+        cause = (
+            "the residual variance is heading for zero. Check whether the response is constant "
+            "within groups, and if so model the group means"
+        )
+    elif fit.iterations >= fit.settings.maxiter:
+        cause = "it ran out of iterations. Raise maxiter, or simplify the random terms"
+    else:
+        cause = "no step improves the likelihood. Simplify the random terms"
+    return f"The fit did not converge in {fit.iterations} iterations: {cause}."
+
+
+def _too_much_error(problem: Problem, share: float) -> ErrorVarianceError:
+    errors = problem.errors
+    stated = [(s, v) for s, v in zip(errors.sources, errors.mean_variances) if v > 0]
+    described = " and ".join(
+        f"{variance:.4g} for {source.name!r} (observed variance {source.observed_variance:.4g})"
+        for source, variance in stated
+    )
+    largest = " and ".join(f"{_round_down(share * variance):.3g}" for _, variance in stated)
+    return ErrorVarianceError(
+        f"The stated error variance, {described}, is too large for these data: correcting for it "
+        "takes away more variation than the model leaves in the covariate or in the residuals, so "
+        f"the corrected likelihood has no proper maximum. The largest that works is about "
+        f"{largest}. Check that the value is a variance (var=) and not a standard deviation (sd=), "
+        "in the covariate's units; or fit a smaller one and call me_sensitivity()."
+    )
+
+
+def _round_down(value: float) -> float:
+    if value <= 0:
+        return 0.0
+    unit = 10.0 ** (np.floor(np.log10(value)) - 2)
+    return float(np.floor(value / unit) * unit)
+
+
+def _check_variances_identified(design: Design, fit: Fit) -> None:
+    """REML is flat in a variance whose effects the fixed effects already span."""
+    components, n_fixed = fit.problem.components, fit.problem.n_fixed
+    if components.n_groups.min(initial=n_fixed + 1) > n_fixed:
+        return
+    inverse = invert_definite(fit.state.cross_products[None, :-1, :-1])[0]
+    root = np.zeros((1, n_fixed + 1, n_fixed))
+    root[:, :-1] = np.linalg.cholesky(inverse)
+    left = (
+        1.0 - fit.factor.projection_sums(root)[0].diagonal() / fit.factor.block_sums[0].diagonal()
+    )
+    for term, block in zip(design.random, components.blocks):
+        if (left[block.slots] < 1e-8).any():
+            raise FitError(
+                f"The fixed effects already tell the levels of {term.factor!r} apart, so REML "
+                "cannot estimate its variance. Keep the factor as a fixed or a random term, not both."
+            )

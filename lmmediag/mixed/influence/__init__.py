@@ -1,0 +1,1 @@
+"""Influence measures for mixed models, each written once from the deleted estimates."""

@@ -1,0 +1,272 @@
+"""The linear mixed model with measurement error in its covariates."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lmmediag._typing import FloatArray
+from lmmediag.exceptions import LmmediagError
+from lmmediag.formula import Design, build_design, caller_namespace, design_from_arrays
+from lmmediag.mixed.fitting import FitOptions, fit_problem, problem_of
+from lmmediag.mixed.problem import Problem
+from lmmediag.mixed.results import MixedMEResults
+from lmmediag.mixed.shrinkage import Shrinkage
+
+_MAXITER = 200
+_TOL = 1e-9
+
+
+class MixedMEModel:
+    """A linear mixed model whose covariates may be measured with error.
+
+    The model is y = Zβ + Ub + ε, where X = Z + Δ is seen in place of Z and the covariance of Δ is
+    stated. It is fitted by Nakamura's corrected likelihood; with no error that is lme4's model.
+    Most users start from `from_formula`.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response.
+    exog : array_like
+        The fixed effects' design, with a column of ones if an intercept is wanted. The column
+        names of a DataFrame or a patsy matrix are kept.
+    groups : array_like, DataFrame or mapping, optional
+        One or several grouping factors, each of which gets a random intercept.
+    me_cov : mapping, DataFrame or array_like, optional
+        Error variances by column name, or the errors' covariance matrix.
+    missing : {"raise", "drop"}, default "raise"
+        What to do with rows that hold a missing value.
+
+    Attributes
+    ----------
+    formula : str or None
+    endog, exog : ndarray
+        The response and design of the rows in the fit, read-only.
+    endog_names : str
+    exog_names : list of str
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any = None,
+        *,
+        me_cov: Any = None,
+        missing: str = "raise",
+    ) -> None:
+        self._design = design_from_arrays(endog, exog, groups, me_cov=me_cov, missing=missing)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: pd.DataFrame,
+        *,
+        me_cov: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+    ) -> MixedMEModel:
+        """Build a model from an lme4 formula, with ``me()`` around covariates that have error.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"y ~ w + me(x, var=0.5) + (1|g)"``. It is code, and may call the caller's
+            functions, so take formulas only from people you trust.
+        data : DataFrame
+            It is not changed, and later changes to it do not reach the model.
+        me_cov : mapping or DataFrame, optional
+            The error variances, or covariance matrix, of covariates written as bare ``me(x)``.
+            The default is ``data.attrs["me_cov"]``.
+        subset : array_like, optional
+            A boolean mask, or the labels of the rows to use.
+        missing : {"drop", "raise"}, default "drop"
+            What to do with rows that lack a value in a column that the formula uses.
+
+        Returns
+        -------
+        MixedMEModel
+
+        Examples
+        --------
+        >>> from lmmediag import MixedMEModel, datasets
+        >>> formula = "y ~ RM + AGE + me(NOXSQ, var=0.5) + (1|district)"
+        >>> MixedMEModel.from_formula(formula, datasets.load_boston()).fit().nobs
+        132
+        """
+        design = build_design(
+            formula,
+            data,
+            me_cov=me_cov,
+            subset=subset,
+            missing=missing,
+            namespace=caller_namespace(),
+        )
+        return cls._from_design(design)
+
+    @classmethod
+    def _from_design(cls, design: Design) -> MixedMEModel:
+        model = cls.__new__(cls)
+        model._design = design
+        return model
+
+    @cached_property
+    def _problem(self) -> Problem:
+        return problem_of(self._design)
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, or None for a model made from arrays."""
+        return self._design.formula
+
+    @property
+    def endog(self) -> FloatArray:
+        """The response."""
+        return np.broadcast_to(self._design.endog, self._design.endog.shape)
+
+    @property
+    def exog(self) -> FloatArray:
+        """The fixed effects' design."""
+        return np.broadcast_to(self._design.exog, self._design.exog.shape)
+
+    @property
+    def endog_names(self) -> str:
+        """The name of the response."""
+        return self._design.endog_name
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the fixed effects."""
+        return list(self._design.names)
+
+    def __repr__(self) -> str:
+        return f"<MixedMEModel {self.formula or self.endog_names}: {len(self.endog):,} rows>"
+
+    def _fit(self, options: FitOptions) -> MixedMEResults:
+        return MixedMEResults(self, *fit_problem(self._design, self._problem, options))
+
+    def fit(
+        self,
+        *,
+        reml: bool = False,
+        method: str | None = None,
+        cov_type: str = "sandwich",
+        ddf: str | None = None,
+        maxiter: int = _MAXITER,
+        tol: float = _TOL,
+    ) -> MixedMEResults:
+        """Maximize the corrected likelihood.
+
+        Parameters
+        ----------
+        reml : bool, default False
+            Whether to use the restricted likelihood. lme4 and statsmodels default to True.
+        method : {"zare", "newton"}, optional
+            The default is Zare's iteration where the variance components are independent and
+            Newton's method where some are correlated. Both reach the same point.
+        cov_type : {"sandwich", "information"}, default "sandwich"
+            ``"information"`` is the papers' σ²A⁻¹, which is too small under measurement error.
+            Without error the two are equal.
+        ddf : {"satterthwaite"}, optional
+            Refer tests and intervals to t and F with Satterthwaite's degrees of freedom, which
+            matters with few groups. The default is normal theory.
+        maxiter : int, default 200
+            The most iterations.
+        tol : float, default 1e-9
+            Stop when the relative change in the variance ratios is below this.
+
+        Returns
+        -------
+        MixedMEResults
+
+        Raises
+        ------
+        ErrorVarianceError
+            If the stated error is too large for the data.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the iteration stops short. A variance at zero is not a failure: see `is_singular`.
+        """
+        return self._fit(FitOptions(reml, method, cov_type, ddf, maxiter, tol))
+
+    def fit_liu(
+        self,
+        d: float | None = None,
+        *,
+        standardize: bool = True,
+        reml: bool = False,
+        method: str | None = None,
+        cov_type: str = "sandwich",
+        maxiter: int = _MAXITER,
+        tol: float = _TOL,
+    ) -> MixedMEResults:
+        """Fit Liu's estimator for collinear covariates, (A + I)⁻¹(X'Cy + dβ).
+
+        The variance components are estimated again at the shrunken coefficients.
+
+        Parameters
+        ----------
+        d : float, optional
+            From 0 to 1, where 1 is the ordinary fit. The default is Liu's (1993) rule.
+        standardize : bool, default True
+            Penalize the coefficients of columns scaled to unit variance, and spare the intercept.
+            False is the published estimator, which penalizes every raw coefficient.
+        reml, method, cov_type, maxiter, tol
+            As for `fit`.
+
+        Returns
+        -------
+        MixedMEResults
+            With the value used in `d`.
+        """
+        if d is not None and (not isinstance(d, Real) or not 0 <= d <= 1):
+            raise LmmediagError(
+                f"d must lie between 0 and 1, or be None for Liu's rule; got {d!r}."
+            )
+        shrinkage = Shrinkage("liu", None if d is None else float(d), bool(standardize))
+        return self._fit(FitOptions(reml, method, cov_type, None, maxiter, tol, shrinkage))
+
+    def fit_ridge(
+        self,
+        alpha: float | None = None,
+        *,
+        standardize: bool = True,
+        reml: bool = False,
+        method: str | None = None,
+        cov_type: str = "sandwich",
+        maxiter: int = _MAXITER,
+        tol: float = _TOL,
+    ) -> MixedMEResults:
+        """Fit the ridge estimator for collinear covariates, (A + αI)⁻¹X'Cy.
+
+        The variance components are estimated again at the shrunken coefficients.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            At least 0, which is the ordinary fit. The default is pσ²/β'β over the penalized
+            coefficients (Hoerl, Kennard and Baldwin 1975).
+        standardize : bool, default True
+            As for `fit_liu`.
+        reml, method, cov_type, maxiter, tol
+            As for `fit`.
+
+        Returns
+        -------
+        MixedMEResults
+            With the value used in `alpha`.
+        """
+        if alpha is not None and (not isinstance(alpha, Real) or not 0 <= alpha < np.inf):
+            raise LmmediagError(
+                f"alpha must be a finite number, 0 or more, or None for the default; got {alpha!r}."
+            )
+        shrinkage = Shrinkage("ridge", None if alpha is None else float(alpha), bool(standardize))
+        return self._fit(FitOptions(reml, method, cov_type, None, maxiter, tol, shrinkage))

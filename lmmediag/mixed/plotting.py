@@ -1,0 +1,72 @@
+"""Residual and random-effect plots for a mixed model, alone and on one sheet."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from lmmediag.diagnostics.options import check_choice
+from lmmediag.exceptions import LmmediagError
+from lmmediag.mixed.naming import effect_names
+from lmmediag.output import plots
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from lmmediag.mixed.diagnosed import MixedDiagnostics
+
+
+def plot_residuals(results: MixedDiagnostics, kind: str, n_labels: int, ax: Axes | None) -> Figure:
+    """Studentized residuals against fitted values."""
+    residuals = results.residuals(kind, "internal").rename("Studentized residual")
+    fitted = results.predict(random=kind == "conditional").rename("Fitted value")
+    title = f"{kind.capitalize()} residuals"
+    return plots.scatter_plot(fitted, residuals, hline=0.0, n_labels=n_labels, title=title, ax=ax)
+
+
+def plot_qq(results: MixedDiagnostics, kind: str, n_labels: int, ax: Axes | None) -> Figure:
+    """A normal quantile plot of the studentized residuals."""
+    residuals = results.residuals(kind, "internal").rename("Studentized residual")
+    return plots.qq_plot(residuals, n_labels=n_labels, title="Normality of residuals", ax=ax)
+
+
+def plot_ranef_qq(
+    results: MixedDiagnostics, effect: str | None, n_labels: int, ax: Axes | None
+) -> Figure:
+    """A normal quantile plot of one random effect."""
+    design = results._design
+    if not design.random:
+        raise LmmediagError("The model has no random effects to plot. Use plot_qq().")
+    names = effect_names(design)
+    effect = names[0] if effect is None else effect
+    check_choice("random effect", effect, names)
+    columns = [(t.factor, c) for t, table in zip(design.random, results._effects) for c in table.T]
+    factor, values = columns[names.index(effect)]
+    series = pd.Series(values, design.levels[factor], name=effect)
+    return plots.qq_plot(series, n_labels=n_labels, title="Normality of random effects", ax=ax)
+
+
+def plot_diagnostics(results: MixedDiagnostics, n_labels: int, fig: Figure | None) -> Figure:
+    """Six plots on one sheet."""
+    if fig is None:
+        import matplotlib.pyplot as plt
+
+        fig = plt.figure(figsize=(14, 8), layout="constrained")
+    axes = fig.subplots(2, 3).ravel()
+    influence = results.influence()
+    plot_residuals(results, "conditional", n_labels, axes[0])
+    plot_qq(results, "conditional", n_labels, axes[1])
+    influence.plot_influence(n_labels=n_labels, ax=axes[3])
+    influence.plot_index("cooks_distance", n_labels=n_labels, ax=axes[4])
+    axes[4].set_title("Influence on the fixed effects")
+    if results._design.random:
+        plot_ranef_qq(results, None, n_labels, axes[2])
+        influence.plot_index("cooks_ranef", n_labels=n_labels, ax=axes[5])
+        axes[5].set_title("Influence on the random effects")
+    else:
+        influence.plot_leverage_resid2(n_labels=n_labels, ax=axes[2])
+        influence.plot_index("cov_ratio", n_labels=n_labels, ax=axes[5])
+        axes[5].set_title("Influence on precision")
+    return fig

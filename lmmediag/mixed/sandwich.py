@@ -1,0 +1,58 @@
+"""The covariance of the fixed effects, in standardized units."""
+
+from __future__ import annotations
+
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from lmmediag._typing import FloatArray
+from lmmediag.mixed.algebra.operators import Operator, before_precision
+from lmmediag.mixed.fit import Fit
+
+
+def known_error_excess(fit: Fit) -> FloatArray:
+    """M − σ²A: what the error adds to the variance of the score X'Cr + Bβ."""
+    noise, n_fixed = fit.problem.noise, fit.problem.n_fixed
+    whitened = fit.whitened[:, :-1]
+    excess = fit.scale * (fit.state.cross_products - fit.state.corrected)[:-1, :-1]
+    excess += whitened.T @ Operator.of(fit.problem.space, fit.noise).apply(whitened)
+    products = [
+        before_precision(fit.covariance, noise.covariance_with(channel, fit.weights))
+        for channel in noise.channels
+    ]
+    traces = np.zeros((len(products), len(products)))
+    for i, j in combinations_with_replacement(range(len(products)), 2):
+        traces[i, j] = traces[j, i] = (products[i] @ products[j]).trace()
+    directions = np.array([channel.direction[:n_fixed] for channel in noise.channels])
+    return excess + directions.T @ traces @ directions
+
+
+def estimated_sources(fit: Fit) -> list[tuple[int, float]]:
+    """The sources whose variance came from replicates, with its relative variance."""
+    sources = fit.problem.errors.sources
+    return [(index, 2.0 / source.df) for index, source in enumerate(sources) if source.df]
+
+
+def _estimated_error_excess(fit: Fit) -> FloatArray:
+    """What estimating error variances adds. Replicates' spread is independent of their mean."""
+    noise = fit.problem.noise
+    excess = np.zeros(fit.information.shape)
+    for index, relative_variance in estimated_sources(fit):
+        loadings = noise.covariance[index, index] * noise.by_sources[index, index]
+        shift = (noise.traces(fit.factor)[0] @ (loadings @ fit.weights))[:-1]
+        excess += relative_variance * np.outer(shift, shift)
+    return excess
+
+
+def coefficient_covariance(fit: Fit, cov_type: str) -> FloatArray:
+    """A⁻¹MA⁻¹, or σ²A⁻¹, carried through any shrinkage."""
+    inverse = np.linalg.inv(fit.information)
+    covariance = fit.scale * inverse
+    if cov_type == "sandwich" and fit.problem.noise.n_parts:
+        covariance += inverse @ (known_error_excess(fit) + _estimated_error_excess(fit)) @ inverse
+    penalty = fit.settings.penalty
+    if penalty is not None:
+        shrinkage = np.eye(len(inverse)) - (1.0 - penalty.pull) * fit.inverse @ penalty.matrix
+        covariance = shrinkage @ covariance @ shrinkage.T
+    return (covariance + covariance.T) / 2

@@ -1,0 +1,1 @@
+"""Find the variance ratios at which the corrected likelihood has its proper local maximum."""
