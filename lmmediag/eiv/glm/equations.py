@@ -147,7 +147,9 @@ class ApproximateEM(_Differenced):
                 break
         at = self.family.at(self.y, mode)
         variance = at.weight / (1 + tau2 * at.weight)
-        return Terms(at.resid, at.resid**2 - variance, at.resid, variance, variance, at.resid)
+        # This equals y − μ at the mode, without the cancellation that large counts bring.
+        resid = at.resid / (1 + tau2 * at.weight) + variance * (mode - eta)
+        return Terms(resid, resid**2 - variance, resid, variance, variance, resid)
 
 
 def _column(values: Any) -> FloatArray:

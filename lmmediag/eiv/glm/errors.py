@@ -89,28 +89,39 @@ def check_error_size(errors: ErrorModel, share: float, of_what: str) -> None:
     )
 
 
-def _readings(exog: FloatArray, errors: ErrorModel, loadings: FloatArray) -> FloatArray:
+def _readings(exog: FloatArray, errors: ErrorModel) -> FloatArray:
     """The mismeasured covariates themselves, from the columns that they enter."""
-    sizes = np.sum(loadings**2, axis=2)
-    for source, size in zip(errors.sources, sizes.T):
+    readings = np.empty((len(exog), len(errors.sources)))
+    for k, source in enumerate(errors.sources):
+        loadings = np.ones((1, 1)) if source.loadings is None else source.loadings
+        size = np.sum(loadings**2, axis=1)
         if not size.all():
             raise FormulaError(
-                f"This needs the value of {source.name!r} in every row, but it enters only an "
+                f"The value of {source.name!r} is needed in every row, but it enters only an "
                 f"interaction that is zero in some. Add me({source.name}) as a term of its own."
             )
-    return _apply(loadings, exog) / sizes
+        readings[:, k] = np.sum(exog[:, list(source.columns)] * loadings, axis=1) / size
+    return readings
 
 
 class Calibration:
-    """True covariates as normal, with a mean linear in the exact columns, fitted by moments."""
+    """True covariates as normal, with a mean linear in the exact columns, fitted by moments.
+
+    `exog` is the design as given. `x` and `noise` are whitened, as are the designs returned.
+    """
 
     def __init__(
-        self, exog: FloatArray, offset: FloatArray, errors: ErrorModel, noise: RowCovariance
+        self,
+        exog: FloatArray,
+        offset: FloatArray,
+        errors: ErrorModel,
+        x: FloatArray,
+        noise: RowCovariance,
     ) -> None:
-        self.exog, self.noise = exog, noise
+        self.x, self.noise = x, noise
         touched = [column for source in errors.sources for column in source.columns]
         self.span = exact_span(np.column_stack([np.delete(exog, touched, axis=1), offset]))
-        readings = _readings(exog, errors, noise.loadings)
+        readings = _readings(exog, errors)
         self.deviations = readings - self.span @ (self.span.T @ readings)
         self.df = max(len(exog) - self.span.shape[1], 1)
         observed = self.deviations.T @ self.deviations / self.df
@@ -124,7 +135,7 @@ class Calibration:
     @property
     def expected(self) -> FloatArray:
         """The design at the mean of the true covariates given the readings."""
-        return self.exog - self.noise.lift(_apply(self.shrinkage, self.deviations))
+        return self.x - self.noise.lift(_apply(self.shrinkage, self.deviations))
 
     @property
     def remaining(self) -> RowCovariance:
@@ -134,7 +145,7 @@ class Calibration:
     def draw(self, rng: np.random.Generator) -> FloatArray:
         """A design with fresh true covariates."""
         fresh = rng.standard_normal(self.deviations.shape) @ normal_root(self.true_covariance)
-        return self.exog + self.noise.lift(fresh - self.deviations)
+        return self.x + self.noise.lift(fresh - self.deviations)
 
     def score_influence(
         self, respond: Callable[[FloatArray, RowCovariance | None], FloatArray]
@@ -145,7 +156,7 @@ class Calibration:
         """
         deviations, shrinkage = self.deviations, self.shrinkage
         n, count = deviations.shape
-        effect = np.zeros(self.exog.shape)
+        effect = np.zeros(self.x.shape)
         for k in range(count):
             moved = respond(self.noise.lift(shrinkage[:, :, k]), None)
             effect += deviations[:, [k]] * (self.span @ (self.span.T @ moved))

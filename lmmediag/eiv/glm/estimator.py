@@ -86,7 +86,7 @@ class GlmFit(Fit):
     @cached_property
     def calibration(self) -> Calibration:
         """The distribution of the true covariates."""
-        return Calibration(self.x, self.problem.offset, self.problem.errors, self.noise)
+        return Calibration(self.exog, self.problem.offset, self.problem.errors, self.x, self.noise)
 
     def _fit_ordinary(self, start: FloatArray | None) -> Point:
         problem = self.problem
