@@ -89,7 +89,7 @@ class MixedEstimates(ResultsBase):
         if self._options.shrinkage is not None:
             raise LmmediagError(
                 "A Liu or ridge fit does not maximize the likelihood, so the likelihood's "
-                "curvature does not describe it. Use bootstrap(), influence(), or an ordinary fit()."
+                "curvature does not describe it. Use bootstrap(), influence() or a plain fit()."
             )
         return Uncertainty(self._fit, self.cov_type)
 

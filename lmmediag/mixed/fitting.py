@@ -139,5 +139,5 @@ def _check_variances_identified(design: Design, fit: Fit) -> None:
         if (left[block.slots] < 1e-8).any():
             raise FitError(
                 f"The fixed effects already tell the levels of {term.factor!r} apart, so REML "
-                "cannot estimate its variance. Keep the factor as a fixed or a random term, not both."
+                "cannot estimate its variance. Make the factor fixed or random, not both."
             )

@@ -85,7 +85,7 @@ class GroupBootstrap:
         drawn = self._groups.take(rng.integers(len(self._groups), size=len(self._groups)))
         problem = self._fit.problem.take(drawn.rows)
         levels = list(problem.layout.levels)
-        for index in np.flatnonzero(self._within):
+        for index in np.flatnonzero(self._within).tolist():
             level = levels[index]
             found, codes = np.unique(drawn.owners * level.size + level.codes, return_inverse=True)
             levels[index] = replace(level, codes=codes, size=len(found))

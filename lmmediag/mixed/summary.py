@@ -104,7 +104,7 @@ def _notes(results: MixedEstimates) -> list[str]:
         fewest = min(design.random, key=lambda term: term.n_levels, default=None)
         if fewest and fewest.n_levels < _FEW_GROUPS and results._options.ddf is None:
             notes.append(
-                f"{fewest.factor} has only {fewest.n_levels} groups, so z tests may be too liberal. "
+                f"{fewest.factor} has only {fewest.n_levels} groups, so z tests may be liberal. "
                 "Consider fit(reml=True, ddf='satterthwaite')."
             )
     return notes

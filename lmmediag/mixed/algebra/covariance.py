@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from lmmediag._typing import FloatArray
+from lmmediag.mixed.algebra.blocks import invert_blocks
 from lmmediag.mixed.algebra.space import EffectSpace
-from lmmediag.mixed.algebra.stacks import invert, multiply
 from lmmediag.mixed.algebra.tiered import (
     EffectMatrix,
     Panel,
@@ -41,9 +41,14 @@ class Covariance:
         """T = PΓ: the covariance of the random effects given y and β, over σ²."""
         return self.shrinkage.scale_columns(self.prior)
 
+    def whiten(self, projected: FloatArray) -> FloatArray:
+        """U'Cz, from U'z. A second pass recovers the digits that a large Γ costs."""
+        solved = self.shrinkage.T @ projected
+        return solved + self.shrinkage.T @ (projected - solved - self.gram @ (self.prior @ solved))
+
     def effects(self, projected: FloatArray) -> FloatArray:
         """ΓU'Cz, from U'z."""
-        return self.shrinkage @ (self.prior @ projected)
+        return self.prior @ self.whiten(projected)
 
     def _plain(self) -> PlainMatrix:
         return PlainMatrix(self.space.layout, self._invert_dense(self.gram, self.prior).T)
@@ -72,10 +77,10 @@ class Covariance:
         layout = self.space.layout
         level, span = layout.levels[index], layout.spans[index]
         fold = np.tile(np.eye(level.width), (level.size, 1))
-        blocks = (own @ fold).reshape(level.size, level.width, level.width)
-        inverses, logdets = invert(np.eye(level.width) + multiply(blocks, self.gamma[span, span]))
+        grams = (own @ fold).reshape(1, level.size, level.width, level.width).transpose(2, 3, 0, 1)
+        inverses, _, logdets = invert_blocks(grams, self.gamma[None, span, span])
         self.logdet += float(logdets.sum())
-        inverse = block_diagonal(inverses)
+        inverse = block_diagonal(inverses[:, :, 0].transpose(2, 0, 1))
         above = sparse.csr_array((layout.n_columns - layout.ranges[index].stop, own.shape[1]))
         return sparse.csr_array(sparse.vstack([-below @ (prior @ inverse), inverse, above], "csr"))
 

@@ -113,7 +113,7 @@ class CrossedFactor:
     def __init__(self, space: EffectSpace, members: Sequence[_DataSet], gamma: FloatArray) -> None:
         self._space, self._gamma = space, gamma
         self._pairs = [(data, Covariance(space, g, data.gram)) for data, g in zip(members, gamma)]
-        self._projected = [cov.shrinkage.T @ data.cross for data, cov in self._pairs]  # U'CZ
+        self._projected = [cov.whiten(data.cross) for data, cov in self._pairs]  # U'CZ
         self.logdet = np.array([cov.logdet for _, cov in self._pairs])
         self.cross_products = np.array(
             [

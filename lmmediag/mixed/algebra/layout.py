@@ -94,7 +94,7 @@ class Layout:
                 )
                 if profile is not None:
                     values[:, span.start + position] = profile
-        starts = np.arange(self.n_rows + 1, dtype=index_type) * index_type(self.n_slots)
+        starts = (np.arange(self.n_rows + 1) * self.n_slots).astype(index_type)
         return sparse.csr_array(
             (values.ravel(), columns.ravel(), starts), shape=(self.n_rows, self.n_columns)
         )

@@ -1,7 +1,6 @@
 """Cross-products and their elimination for nested designs, for many data sets at once.
 
-Arrays are rows × columns × data sets × groups. With the groups last, algebra on the small blocks
-is a few long elementwise operations.
+Arrays are rows × columns × data sets × groups, as in `blocks`.
 """
 
 from __future__ import annotations
@@ -13,39 +12,18 @@ from functools import cached_property
 import numpy as np
 
 from lmmediag._typing import FloatArray, IntArray
+from lmmediag.mixed.algebra.blocks import (
+    flip,
+    for_all_groups,
+    invert_blocks,
+    outer_sums,
+    product,
+    sum_to_parents,
+)
 from lmmediag.mixed.algebra.layout import Layout, Level, Profile, combine, take_profile
-from lmmediag.mixed.algebra.stacks import invert
 
 # Small enough that a complex step's second-order term is below rounding error.
 _COMPLEX_STEP = 1e-40
-
-
-def _product(left: FloatArray, right: FloatArray) -> FloatArray:
-    if left.shape[1] == 1:
-        return left * right
-    return np.einsum("ij...,jk...->ik...", left, right)
-
-
-def _flip(blocks: FloatArray) -> FloatArray:
-    return blocks.swapaxes(0, 1)
-
-
-def _sum_to_parents(blocks: FloatArray, parent: IntArray, size: int) -> FloatArray:
-    if np.iscomplexobj(blocks):
-        real, imaginary = (
-            _sum_to_parents(part, parent, size) for part in (blocks.real, blocks.imag)
-        )
-        return real + 1j * imaginary
-    n_sets = blocks.shape[2]
-    cells = parent if n_sets == 1 else (np.arange(n_sets)[:, None] * size + parent).ravel()
-    rows = blocks.reshape(-1, cells.size)
-    sums = np.array([np.bincount(cells, row, n_sets * size) for row in rows])
-    return sums.reshape(*blocks.shape[:3], size)
-
-
-def _outer_sums(left: FloatArray, right: FloatArray) -> FloatArray:
-    """Σ over groups of left' right, as data sets × columns × columns."""
-    return (left.transpose(0, 2, 1, 3) @ right.transpose(0, 2, 3, 1)).sum(axis=0)
 
 
 def _group_sums(
@@ -184,25 +162,21 @@ class _Elimination:
 
     def __init__(self, layout: Layout, grams: Sequence[FloatArray], gamma: FloatArray) -> None:
         self.layout = layout
-        self.priors = [gamma[:, span, span].transpose(1, 2, 0)[..., None] for span in layout.spans]
+        self.priors = [for_all_groups(gamma[:, span, span]) for span in layout.spans]
         self.logdet = np.zeros(len(gamma))
         self.rows: list[FloatArray] = []  # own rows of U'CU for the model of the finer levels
         self.inverses: list[FloatArray] = []  # (I + own block × Γ)⁻¹
         self.posteriors: list[FloatArray] = []  # Γ times that
         passed_up = None
-        for level, rows, prior in zip(layout.levels, grams, self.priors):
+        for level, rows, span in zip(layout.levels, grams, layout.spans):
             width = level.width
             if passed_up is not None:
                 rows = rows - passed_up[:width]
-            matrix = _product(rows[:, :width], prior)
-            for i in range(width):
-                matrix[i, i] += 1.0
-            inverse, logdets = invert(matrix.transpose(2, 3, 0, 1))
-            inverse = np.ascontiguousarray(inverse.transpose(2, 3, 0, 1))
+            inverse, posterior, logdets = invert_blocks(rows[:, :width], gamma[:, span, span])
             self.logdet += logdets.sum(axis=1)
             self.rows.append(rows)
             self.inverses.append(inverse)
-            self.posteriors.append(_product(prior, inverse))
+            self.posteriors.append(posterior)
             passed_up = self.pass_up(len(self.rows) - 1, rows[:, width:], passed_up, width)
 
     def pass_up(
@@ -212,11 +186,11 @@ class _Elimination:
         level = self.layout.levels[index]
         if level.parent is None:
             return None
-        link = _product(_flip(self.rows[index][:, level.width :]), self.posteriors[index])
-        taken = _product(link, rows)
+        link = product(flip(self.rows[index][:, level.width :]), self.posteriors[index])
+        taken = product(link, rows)
         if received is not None:
             taken += received[level.width :, skip:]
-        return _sum_to_parents(taken, level.parent, self.layout.levels[index + 1].size)
+        return sum_to_parents(taken, level.parent, self.layout.levels[index + 1].size)
 
     @cached_property
     def back_substitution(self) -> tuple[FloatArray, list[FloatArray]]:
@@ -228,21 +202,21 @@ class _Elimination:
         path = np.empty(0)
         for index in reversed(range(len(layout.levels))):
             level, span = layout.levels[index], layout.spans[index]
-            reduced = _product(self.inverses[index], self.rows[index])
+            reduced = product(self.inverses[index], self.rows[index])
             own, posterior = reduced[:, : level.width], self.posteriors[index]
             if level.parent is None:
                 path = posterior
             else:
                 coarser = path.take(level.parent, axis=3)
                 link, prior = reduced[:, level.width :], self.priors[index]
-                spread = _product(link, coarser)
-                explained = _product(spread, _flip(link))
+                spread = product(link, coarser)
+                explained = product(spread, flip(link))
                 own = own - explained
-                side = -_product(prior, spread)
-                corner = posterior + _product(_product(prior, explained), prior)
+                side = -product(prior, spread)
+                corner = posterior + product(product(prior, explained), prior)
                 posterior = np.concatenate([corner, side], axis=1)
                 if index:
-                    path = np.concatenate([posterior, np.concatenate([_flip(side), coarser], 1)])
+                    path = np.concatenate([posterior, np.concatenate([flip(side), coarser], 1)])
             sums[:, span, span] = own.sum(axis=3).transpose(2, 0, 1)
             posterior_rows.insert(0, posterior)
         return sums, posterior_rows
@@ -262,9 +236,7 @@ class NestedFactor:
             if passed_up is not None:
                 cross = cross - passed_up[: level.width]
             self._crosses.append(cross)
-            self.cross_products -= _outer_sums(
-                cross, _product(elimination.posteriors[index], cross)
-            )
+            self.cross_products -= outer_sums(cross, product(elimination.posteriors[index], cross))
             passed_up = elimination.pass_up(index, cross, passed_up, 0)
 
     @property
@@ -307,9 +279,9 @@ class NestedFactor:
             totals = (weights.swapaxes(1, 2) @ cross).transpose(0, 2, 1, 3)
             if level.parent is not None:
                 path = path.take(level.parent, axis=3)
-                totals = totals - _product(elimination.rows[index][:, level.width :], path)
-            projections.insert(0, _product(elimination.inverses[index], totals))
-            effects.insert(0, _product(elimination.priors[index], projections[0]))
+                totals = totals - product(elimination.rows[index][:, level.width :], path)
+            projections.insert(0, product(elimination.inverses[index], totals))
+            effects.insert(0, product(elimination.priors[index], projections[0]))
             path = effects[0] if level.parent is None else np.concatenate([effects[0], path])
         return projections, effects
 
@@ -317,7 +289,7 @@ class NestedFactor:
         """The block sums of U'CZww'Z'CU, for weights of data sets × columns of Z × any."""
         sums = np.zeros(self._gamma.shape)
         for span, projection in zip(self._sums.layout.spans, self._project(weights)[0]):
-            sums[:, span, span] = _outer_sums(_flip(projection), _flip(projection))
+            sums[:, span, span] = outer_sums(flip(projection), flip(projection))
         return sums
 
     def effects(self, weights: FloatArray) -> FloatArray:

@@ -67,7 +67,9 @@ class Operator:
         if _is_zero(diagonal):
             return []
         if isinstance(diagonal, np.ndarray):
-            return [t._replace(**{side: combine(getattr(t, side), diagonal)}) for t in self.terms]
+            if side == "left":
+                return [t._replace(left=combine(t.left, diagonal)) for t in self.terms]
+            return [t._replace(right=combine(t.right, diagonal)) for t in self.terms]
         return [term._replace(matrix=term.matrix * diagonal) for term in self.terms]
 
     def __matmul__(self, other: Operator) -> Operator:

@@ -81,7 +81,7 @@ def invert_definite(
     if stack.shape[-1] == 1:
         definite = stack[..., 0, 0] > floor
     else:
-        definite = np.isfinite(stack).all(axis=(-1, -2))
+        definite = np.asarray(np.isfinite(stack).all(axis=(-1, -2)))
         try:
             np.linalg.cholesky(stack - floor * identity)
         except np.linalg.LinAlgError:

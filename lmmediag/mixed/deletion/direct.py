@@ -114,8 +114,8 @@ def _effect_changes(batch: Batch, change: FloatArray) -> tuple[EffectChanges, No
     prior = space.expand(fit.problem.components.pseudo_inverse(fit.theta))
     along = moved.T @ fit.projected
     with_residuals = along[:, -1] - (space.gram @ fit.effects) @ moved
-    forms = (dot(moved.T, (matrix @ moved).T) for matrix in (space.gram, prior))
-    return EffectChanges(*forms, dot(along[:, :-1], change), with_residuals), None
+    fitted, weighted = (dot(moved.T, (matrix @ moved).T) for matrix in (space.gram, prior))
+    return EffectChanges(fitted, weighted, dot(along[:, :-1], change), with_residuals), None
 
 
 def _factor_distances(batch: Batch, change: FloatArray) -> tuple[FactorDistances, None]:

@@ -49,7 +49,7 @@ class Patch:
     def frame(self, spanning: Sequence[FloatArray], weights: FloatArray | None = None) -> Frame:
         """Combinations of each set's rows that span U's columns and these, if that is fewer."""
         size, width = self.rows.shape[1], sum(part.shape[2] for part in (self.design, *spanning))
-        if size <= width:
+        if size <= max(width, 1):
             return Frame(self, None)
         stacked = np.concatenate([self.design, *spanning], axis=2)
         if weights is None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -12,8 +13,8 @@ from lmmediag.mixed.components import Components
 from lmmediag.mixed.likelihood import Criterion, Evaluation
 
 _HALVINGS = 25
-# Steps this small that no longer shrink are rounding error in the gradient.
-_ROUNDING_GAP = 1e-5
+# Over a step this short the deviance changes by little more than its rounding error.
+_SHORT_GAP = 1e-3
 # The corrected likelihood is unbounded where Q reaches 0; an iteration this close is falling in.
 _COLLAPSED = 1e-4
 
@@ -27,17 +28,18 @@ class Solution(NamedTuple):
     iterations: IntArray
 
 
+class Proposal(NamedTuple):
+    """A step for each member."""
+
+    path: Callable[[float], FloatArray]  # θ after this fraction of the step
+    gap: FloatArray  # the largest change that the whole step makes, over its natural scale
+
+
 class Method(Protocol):
-    """A rule for steps, in coordinates of its own."""
+    """A rule for steps."""
 
-    def coordinates(self, theta: FloatArray) -> FloatArray:
-        """Its coordinates for θ."""
-
-    def parameters(self, point: FloatArray) -> FloatArray:
-        """θ for its coordinates."""
-
-    def propose(self, members: IntArray, point: FloatArray, state: Evaluation) -> FloatArray:
-        """The full step from each member's point."""
+    def propose(self, members: IntArray, theta: FloatArray, state: Evaluation) -> Proposal:
+        """The next step of these data sets."""
 
 
 def natural_scale(components: Components, traces: FloatArray) -> FloatArray:
@@ -51,66 +53,63 @@ def descend(
     criterion: Criterion, method: Method, start: FloatArray, *, maxiter: int, tol: float
 ) -> Solution:
     """Iterate every data set from its row of `start` until its step is below `tol`."""
-    components = criterion.problem.components
-    point = method.coordinates(start.copy())
-    count = len(point)
-    state = criterion.evaluate(method.parameters(point), np.arange(count))
+    theta, count = start.copy(), len(start)
+    state = criterion.evaluate(theta, np.arange(count))
     converged, iterations = np.zeros(count, dtype=bool), np.zeros(count, dtype=int)
     best_gap, stalls = np.full(count, np.inf), np.zeros(count, dtype=int)
     members = np.flatnonzero(np.isfinite(state.deviance))
     for iteration in range(maxiter + 1):
         if not members.size:
             break
-        here, current = point[members], state.take(members)
-        step = method.propose(members, here, current)
-        change = method.parameters(here + step) - method.parameters(here)
-        gap = np.abs(change / natural_scale(components, current.traces)).max(axis=1, initial=0.0)
+        current = state if len(members) == count else state.take(members)
+        proposal = method.propose(members, theta[members], current)
+        gap = proposal.gap
         stalls[members] = (stalls[members] + 1) * (gap > 0.5 * best_gap[members])
         best_gap[members] = np.minimum(best_gap[members], gap)
-        done = (gap <= tol) | ((gap < _ROUNDING_GAP) & (stalls[members] >= 3))
-        converged[members] = done
-        # The last step is too small to change the state, but lands a zero variance on zero.
-        point[members[done]] += step[done]
-        uncorrected = dot(times(current.cross_products, current.weights), current.weights)
-        going = ~done & np.isfinite(gap) & (current.quadratic > _COLLAPSED * uncorrected)
-        members, step, gap = members[going], step[going], gap[going]
-        if members.size and iteration < maxiter:
-            moved = _line_search(criterion, method, members, step, point, state)
-            iterations[members] += moved
-            converged[members] = ~moved & (gap < _ROUNDING_GAP)
-            members = members[moved]
-    return Solution(components.snapped(method.parameters(point)), state, converged, iterations)
+        # A step this small that no longer shrinks is the gradient's rounding, which grows with Γ.
+        rounding = gap < np.minimum(1e-6 + 1e-9 * theta[members].max(axis=1, initial=0.0), 1e-2)
+        done = (gap <= tol) | (rounding & (stalls[members] >= 3))
+        going = ~done & (gap < np.inf)
+        if done.any():
+            converged[members[done]] = True
+            # The last step is too small to change the state, but lands a zero variance on zero.
+            theta[members[done]] = proposal.path(1.0)[done]
+        if criterion.problem.noise.n_parts:
+            uncorrected = dot(times(current.cross_products, current.weights), current.weights)
+            going &= current.quadratic > _COLLAPSED * uncorrected
+        if iteration == maxiter or not going.any():
+            break
+        moved = _line_search(criterion, proposal, members, np.flatnonzero(going), theta, state)
+        converged[members[going & ~moved & rounding]] = True
+        members = members[moved]
+        iterations[members] += 1
+    return Solution(criterion.problem.components.snapped(theta), state, converged, iterations)
 
 
 def _line_search(
     criterion: Criterion,
-    method: Method,
+    proposal: Proposal,
     members: IntArray,
-    step: FloatArray,
-    point: FloatArray,
+    pending: IntArray,
+    theta: FloatArray,
     state: Evaluation,
 ) -> BoolArray:
-    """Halve each step until it helps, writing into `point` and `state`. Says which members moved."""
+    """Halve the pending steps until they help, writing into `theta` and `state`. Says which did."""
     moved = np.zeros(len(members), dtype=bool)
-    pending = np.arange(len(members))
-    nobs = criterion.problem.nobs
     for halving in range(_HALVINGS):
-        chosen = members[pending]
-        trial = point[chosen] + step[pending] * 0.5**halving
-        theta = method.parameters(trial)
-        outcome = criterion.evaluate(theta, chosen)
+        chosen, trial = members[pending], proposal.path(0.5**halving)[pending]
+        outcome = criterion.evaluate(trial, chosen)
+        # Integrating the gradient also serves penalized fits, whose equations minimize nothing.
+        helps = dot(outcome.gradient + state.gradient[chosen], trial - theta[chosen]) <= 0
         if criterion.penalty is None:
-            rise = outcome.deviance - state.deviance[chosen]
-        else:
-            # A penalized fit solves equations that minimize nothing, so integrate them instead.
-            slope = (outcome.gradient + state.gradient[chosen]) / 2
-            rise = dot(slope, theta - method.parameters(point[chosen]))
-        rounding = 1e-13 * nobs * (1.0 + nobs / state.quadratic[chosen])
-        helps = np.isfinite(outcome.deviance) & (rise <= rounding)
-        point[chosen[helps]] = trial[helps]
-        state.put(chosen[helps], outcome if helps.all() else outcome.take(helps))
+            helps &= proposal.gap[pending] < _SHORT_GAP
+            helps |= outcome.deviance <= state.deviance[chosen]
+        helps &= np.isfinite(outcome.deviance)
+        theta[chosen[helps]] = trial[helps]
         moved[pending[helps]] = True
-        pending = pending[~helps]
-        if not pending.size:
+        if helps.all():
+            state.put(chosen, outcome)
             break
+        state.put(chosen[helps], outcome.take(helps))
+        pending = pending[~helps]
     return moved

@@ -1,4 +1,8 @@
-"""Newton's method on the symmetric square root of Γ, where the boundary is an ordinary point."""
+"""Newton's method on a triangular factor of Γ, for which the boundary is an ordinary point.
+
+The factor is taken along Γ's own axes, largest first. Fixed axes would put the optimum in a
+narrow curved valley whenever a correlation is near ±1 or the variances differ greatly.
+"""
 
 from __future__ import annotations
 
@@ -7,9 +11,9 @@ import numpy as np
 from lmmediag._typing import FloatArray, IntArray
 from lmmediag.mixed.algebra.stacks import times, transpose
 from lmmediag.mixed.likelihood import Criterion, Evaluation
-from lmmediag.mixed.solvers.descent import natural_scale
+from lmmediag.mixed.solvers.descent import Proposal
 
-_DIFFERENCE = 1e-6
+_DIFFERENCE = 1e-5
 _LONGEST_STEP = 1.0
 _LEAVE_SADDLE = 0.25
 # After a step this short the Hessian has hardly changed, and is used again.
@@ -17,70 +21,96 @@ _REUSE_BELOW = 0.02
 
 
 class Newton:
-    """The `Method` for any random terms. The Hessian is differenced from the exact gradient."""
+    """The `Method` for any random terms. The Hessian is differenced from the exact gradient.
+
+    Γ = FF' with F = axes @ L, where a *point* holds the lower triangle of L with each row divided
+    by its natural scale. The scales are folded into the axes.
+    """
 
     def __init__(self, criterion: Criterion, count: int) -> None:
         self._criterion = criterion
-        self._components = criterion.problem.components
-        size = self._components.size
-        self._hessian = np.zeros((count, size, size))
+        self._components = components = criterion.problem.components
+        self._axes = np.zeros((count, *components.directions.shape[1:]))
+        self._points = np.zeros((count, components.size))
+        self._inverse = np.zeros((count, components.size, components.size))
+        self._expected = np.full((count, components.size), np.nan)  # θ after the whole last step
         self._last_length = np.full(count, np.inf)
 
-    def coordinates(self, theta: FloatArray) -> FloatArray:
-        """The entries of Γ's square root."""
-        return self._components.root(theta)
+    def _lower(self, points: FloatArray) -> FloatArray:
+        return np.tril(self._components.matrix(points))
 
-    def parameters(self, point: FloatArray) -> FloatArray:
-        """θ."""
-        return self._components.square(point)
+    def _square(self, factor: FloatArray) -> FloatArray:
+        return self._components.entries(factor @ transpose(factor))
 
-    def propose(self, members: IntArray, point: FloatArray, state: Evaluation) -> FloatArray:
+    def _slopes(self, axes: FloatArray, points: FloatArray, gradient: FloatArray) -> FloatArray:
+        """The gradient with respect to the points, from that with respect to θ."""
+        doubled = self._components.matrix(gradient * (1.0 + self._components.is_variance))
+        return self._components.entries(transpose(axes) @ doubled @ axes @ self._lower(points))
+
+    def propose(self, members: IntArray, theta: FloatArray, state: Evaluation) -> Proposal:
         """Newton's step, turned downhill wherever the curvature is negative."""
-        scale = np.sqrt(natural_scale(self._components, state.traces))
-        gradient = self._in_root(point, state.gradient)
         last = self._last_length[members]
-        stale = last > _REUSE_BELOW
-        step = np.zeros(point.shape)
-        if not stale.all():
-            step = _scaled_step(self._hessian[members], gradient, scale)
-            stale |= np.abs(step).max(axis=1) > 0.2 * last
-        if stale.any():
-            self._hessian[members[stale]] = self._difference(
-                members[stale], point[stale], gradient[stale], scale[stale]
-            )
-            step = _scaled_step(self._hessian[members], gradient, scale)
+        fresh = (last <= _REUSE_BELOW) & (theta == self._expected[members]).all(axis=1)
+        step = np.zeros(theta.shape)
+        if fresh.any():
+            slopes = self._slopes(self._axes[members], self._points[members], state.gradient)
+            step = -times(self._inverse[members], slopes)
+            fresh &= np.abs(step).max(axis=1) <= 0.2 * last
+        if not fresh.all():
+            stale = ~fresh
+            self._anchor(members[stale], theta[stale], state.traces[stale])
+            step[stale] = self._full_step(members[stale], state.gradient[stale])
+
+        axes, before, move = (
+            self._axes[members],
+            self._lower(self._points[members]),
+            self._lower(step),
+        )
+        self._points[members] += step
+        self._expected[members] = self._square(axes @ (before + move))
         self._last_length[members] = np.abs(step).max(axis=1)
-        return step * scale
+        gap = np.abs(self._square(before + move) - self._square(before)).max(axis=1)
+        return Proposal(lambda fraction: self._square(axes @ (before + fraction * move)), gap)
 
-    def _in_root(self, point: FloatArray, gradient: FloatArray) -> FloatArray:
-        return times(transpose(self._components.root_jacobian(point)), gradient)
+    def _anchor(self, members: IntArray, theta: FloatArray, traces: FloatArray) -> None:
+        components = self._components
+        gamma = components.matrix(theta)
+        sums = components.matrix(traces / (2.0 - components.is_variance))
+        axes, lower = np.zeros((2, *gamma.shape))
+        for block in components.blocks:
+            place = (slice(None), block.slots, block.slots)
+            values, vectors = np.linalg.eigh(gamma[place])
+            values, vectors = np.maximum(values[:, ::-1], 0.0), vectors[:, :, ::-1]
+            along = np.abs((vectors * (sums[place] @ vectors)).sum(axis=1)) + 1e-150
+            scales = np.sqrt(components.layout.levels[block.level].size / along)
+            axes[place] = vectors * scales[:, None, :]
+            lower[place] = (np.sqrt(values) / scales)[:, :, None] * np.eye(values.shape[1])
+        self._axes[members], self._points[members] = axes, components.entries(lower)
 
-    def _difference(
-        self, members: IntArray, point: FloatArray, gradient: FloatArray, scale: FloatArray
-    ) -> FloatArray:
-        size = point.shape[1]
-        steps = _DIFFERENCE * scale
-        nearby = point[:, None] + steps[:, None] * np.eye(size)
-        slopes = np.empty(nearby.shape)
+    def _full_step(self, members: IntArray, gradient: FloatArray) -> FloatArray:
+        slopes = self._slopes(self._axes[members], self._points[members], gradient)
+        curvatures, directions = np.linalg.eigh(self._hessian(members, slopes))
+        sizes = np.maximum(np.abs(curvatures), 1e-8)
+        self._inverse[members] = (directions / sizes[:, None, :]) @ transpose(directions)
+        along = times(transpose(directions), slopes)
+        # A zero variance has zero slope in these coordinates, so a saddle there needs a push.
+        lengths = np.clip(
+            np.abs(along) / sizes, _LEAVE_SADDLE * (curvatures < -1e-3), _LONGEST_STEP
+        )
+        return times(directions, np.where(along > 0, -lengths, lengths))
+
+    def _hessian(self, members: IntArray, slopes: FloatArray) -> FloatArray:
+        count, size = slopes.shape
+        nearby = self._points[members][:, None] + _DIFFERENCE * np.eye(size)
+        moved = np.empty(nearby.shape)
         # Small problems go in one batch; large ones, whose factors fill memory, one at a time.
-        layout = self._criterion.problem.layout
-        together = size if layout.n_columns * len(members) < 2000 else 1
+        together = size if self._components.layout.n_columns * count < 2000 else 1
+        repeated = np.repeat(members, together)
+        axes = self._axes[repeated]
         for start in range(0, size, together):
             points = nearby[:, start : start + together].reshape(-1, size)
-            state = self._criterion.evaluate(self.parameters(points), np.repeat(members, together))
-            slopes[:, start : start + together] = self._in_root(points, state.gradient).reshape(
-                len(members), together, size
-            )
-        hessian = np.nan_to_num((slopes - gradient[:, None]) / steps[:, :, None])
+            state = self._criterion.evaluate(self._square(axes @ self._lower(points)), repeated)
+            found = self._slopes(axes, points, state.gradient)
+            moved[:, start : start + together] = found.reshape(count, together, size)
+        hessian = np.nan_to_num((moved - slopes[:, None]) / _DIFFERENCE)
         return (hessian + transpose(hessian)) / 2
-
-
-def _scaled_step(hessian: FloatArray, gradient: FloatArray, scale: FloatArray) -> FloatArray:
-    curvatures, axes = np.linalg.eigh(hessian * scale[:, :, None] * scale[:, None, :])
-    largest = np.abs(curvatures).max(axis=1, keepdims=True) + 1e-300
-    slopes = times(transpose(axes), gradient * scale)
-    lengths = np.abs(slopes) / np.maximum(np.abs(curvatures), 1e-12 * largest)
-    # A zero variance has zero slope in these coordinates, so a saddle there needs a push.
-    saddle = curvatures < -1e-3
-    lengths = np.minimum(np.maximum(lengths, _LEAVE_SADDLE * saddle), _LONGEST_STEP)
-    return times(axes, np.where(slopes > 0, -lengths, lengths))

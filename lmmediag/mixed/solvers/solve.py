@@ -56,7 +56,7 @@ def cold_start(criterion: Criterion, settings: Settings) -> FloatArray:
         if not np.isfinite(state.deviance[0]):
             break
         scale = natural_scale(components, state.traces)
-        step = np.maximum(zare_step(components, theta, state), -0.9 * theta)
+        step = np.maximum(zare_step(components, theta, state.gradient, scale), -0.9 * theta)
         theta = theta + step
         if (np.abs(step) < 0.5 * scale).all():
             break

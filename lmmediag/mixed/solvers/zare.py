@@ -14,16 +14,17 @@ from lmmediag._typing import FloatArray, IntArray
 from lmmediag.mixed.algebra.stacks import dot, times, transpose
 from lmmediag.mixed.components import Components
 from lmmediag.mixed.likelihood import Evaluation
-from lmmediag.mixed.solvers.descent import natural_scale
+from lmmediag.mixed.solvers.descent import Proposal, natural_scale
 
 # A secant across a longer move, in units of the natural scale, says little about the slope here.
 _LOCAL_MOVE = 1.0
 
 
-def zare_step(components: Components, theta: FloatArray, state: Evaluation) -> FloatArray:
+def zare_step(
+    components: Components, theta: FloatArray, gradient: FloatArray, scale: FloatArray
+) -> FloatArray:
     """The stretched step for the variances, stopped at zero. Covariances do not move."""
-    scale = natural_scale(components, state.traces)
-    step = np.maximum(-state.gradient * scale**2 / components.n_groups, -theta)
+    step = np.maximum(-gradient * scale**2 / components.n_groups, -theta)
     return step * components.is_variance
 
 
@@ -34,36 +35,29 @@ class Zare:
         self._components = components
         self._identity = np.eye(components.size)
         self._extrapolation = np.tile(self._identity, (count, 1, 1))
-        self._last_point = np.full((count, components.size), np.nan)
+        self._last_theta = np.full((count, components.size), np.nan)
         self._last_step = np.zeros((count, components.size))
 
-    def coordinates(self, theta: FloatArray) -> FloatArray:
-        """θ itself."""
-        return theta
-
-    def parameters(self, point: FloatArray) -> FloatArray:
-        """θ itself."""
-        return point
-
-    def propose(self, members: IntArray, point: FloatArray, state: Evaluation) -> FloatArray:
+    def propose(self, members: IntArray, theta: FloatArray, state: Evaluation) -> Proposal:
         """The extrapolated step, or the plain one where that would not go downhill."""
-        plain = zare_step(self._components, point, state)
         scale = natural_scale(self._components, state.traces)
-        extrapolation = self._learn(members, point, plain, scale)
-        step = np.maximum(times(extrapolation, plain), -point)
-        step = np.where(plain == -point, plain, step)
+        plain = zare_step(self._components, theta, state.gradient, scale)
+        extrapolation = self._learn(members, theta, plain, scale)
+        step = np.maximum(times(extrapolation, plain), -theta)
+        step = np.where(plain == -theta, plain, step)
         uphill = ~(dot(step, state.gradient) < 0.05 * dot(plain, state.gradient))
         extrapolation[uphill] = self._identity
         step[uphill] = plain[uphill]
         self._extrapolation[members] = extrapolation
-        self._last_point[members], self._last_step[members] = point, plain
-        return step
+        self._last_theta[members], self._last_step[members] = theta, plain
+        gap = np.abs(step / scale).max(axis=1, initial=0.0)
+        return Proposal(lambda fraction: theta + fraction * step, gap)
 
     def _learn(
-        self, members: IntArray, point: FloatArray, plain: FloatArray, scale: FloatArray
+        self, members: IntArray, theta: FloatArray, plain: FloatArray, scale: FloatArray
     ) -> FloatArray:
         extrapolation = self._extrapolation[members]
-        moved = point - self._last_point[members]
+        moved = theta - self._last_theta[members]
         predicted = times(extrapolation, self._last_step[members] - plain)
         weighted = moved / scale**2
         overlap = dot(weighted, predicted)
