@@ -1,0 +1,1 @@
+"""Nonlinear regression with error in the response and the covariates."""

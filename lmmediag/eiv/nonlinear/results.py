@@ -1,0 +1,224 @@
+"""Results of the nonlinear errors-in-variables model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from lmmediag._typing import FloatArray, IntArray
+from lmmediag.diagnostics.curvature import LocalInfluence
+from lmmediag.diagnostics.options import check_choice
+from lmmediag.eiv.nonlinear.estimator import CurveFit
+from lmmediag.eiv.nonlinear.influence import NonlinearMEInfluence
+from lmmediag.eiv.results import RegressionResults
+from lmmediag.exceptions import FitError, LmmediagError
+from lmmediag.output import plots
+from lmmediag.output.summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class NonlinearMEResults(RegressionResults):
+    """A fitted `NonlinearMEModel`. Tests and intervals refer to t on `df_resid`.
+
+    Attributes
+    ----------
+    params : Series
+    ssr : float
+        The least sum of squared distances, each weighted by the inverse of the errors as stated.
+    scale : float
+        The multiple that turns `error_ratio` into the error covariance; 1 under `me_cov`.
+    fittedvalues, resid : Series
+        At the covariates as they were read; NaN where that is outside the curve's domain.
+    nobs, df_resid : int
+    converged : bool
+    cov_type : str
+    model : NonlinearMEModel
+    """
+
+    _fit: CurveFit
+
+    def __init__(self, model: Any, fit: CurveFit, cov_type: str, maxiter: int) -> None:
+        super().__init__(model, fit, cov_type)
+        self.converged = fit.solution.converged
+        self.ssr = fit.solution.sum_of_squares
+        self._maxiter = maxiter
+
+    def _contrast_df(self, contrasts: FloatArray) -> float:
+        return self.df_resid
+
+    def _refit_rows(self, kept: IntArray) -> NonlinearMEResults:
+        model = self.model._on_rows(kept, self._fit.params)
+        return model.fit(cov_type=self.cov_type, maxiter=self._maxiter)
+
+    @property
+    def _noisy_names(self) -> list[str]:
+        return [self.model.exog_names[column] for column in self._fit.curve.noisy]
+
+    def _mismeasured(self) -> Sequence[str]:
+        return [self._design.endog_name, *self._noisy_names]
+
+    def _perturbed_column(self, covariate: Any) -> int:
+        names = self._noisy_names
+        if not names or (covariate is None and len(names) > 1):
+            choices = ", ".join(names) or "this model has none"
+            raise LmmediagError(f"Pass covariate= with one that has an error: {choices}.")
+        covariate = names[0] if covariate is None else covariate
+        check_choice("covariate with an error", covariate, names)
+        return names.index(covariate)
+
+    def _require_minimum(self) -> None:
+        if not self.converged:
+            raise FitError(
+                "The fit did not converge, and diagnostics hold only at a minimum. Fit again from "
+                "other start values."
+            )
+        if self._fit.is_exact:
+            raise FitError("The curve passes through every point, so there is nothing to diagnose.")
+
+    @property
+    def predicted_exog(self) -> pd.DataFrame:
+        """The estimated true values of the covariates that have an error."""
+        values, labels = self._fit.predicted_exog, self._design.index
+        return pd.DataFrame(values, index=labels, columns=self._noisy_names, copy=True)
+
+    def predict(self, exog: Any = None) -> pd.Series:
+        """Evaluate the fitted curve, taking the covariates given as true values.
+
+        Parameters
+        ----------
+        exog : DataFrame or array_like, optional
+            New rows, in the form the model was built from. The default is the rows of the fit.
+
+        Returns
+        -------
+        Series
+            NaN for incomplete rows, and outside the curve's domain.
+        """
+        if exog is None:
+            return self.fittedvalues
+        return self.model._design.predict(exog, self._fit.params)
+
+    def influence(
+        self,
+        by: Any = None,
+        method: str = "approx",
+        *,
+        n_jobs: int | None = 1,
+        progress: bool = False,
+    ) -> NonlinearMEInfluence:
+        """Measure the effect of deleting each case or set of cases.
+
+        Parameters
+        ----------
+        by : str or list of lists, optional
+            A column whose groups are deleted in turn, or sets of row labels. The default is rows.
+        method : {"approx", "refit", "exact"}, default "approx"
+            How `dfbeta` and what derives from it are found: in one Gauss-Newton step, or by
+            refitting. A curve has no exact closed form, so ``"exact"`` refits too.
+        n_jobs : int or None, default 1
+            Workers for the refits, as in joblib.
+        progress : bool, default False
+            Whether refits show a progress bar.
+
+        Returns
+        -------
+        NonlinearMEInfluence
+        """
+        self._require_minimum()
+        return NonlinearMEInfluence(self._fit, self._request(by, method, n_jobs, progress))
+
+    def local_influence(
+        self, scheme: str = "case_weight", *, covariate: str | None = None, params: Any = "all"
+    ) -> LocalInfluence:
+        """Measure how sharply the parameters respond to small perturbations.
+
+        Parameters
+        ----------
+        scheme : {"case_weight", "response", "covariate", "error_covariance"}
+            What to perturb: each case's weight, its response or one of its covariates (each in
+            its own units), or each entry of the error covariance, the response's included.
+        covariate : str, optional
+            For ``"covariate"``, one that has an error. Needed if there are several.
+        params : str or list of str, default "all"
+            The parameters of interest. The others and the true covariates are profiled out; the
+            scale is held.
+
+        Returns
+        -------
+        LocalInfluence
+        """
+        self._require_minimum()
+        return super().local_influence(scheme, covariate=covariate, params=params)
+
+    def plot_fit(self, *, n_labels: int = 3, ax: Axes | None = None) -> Figure:
+        """Draw the data and the curve, with each case joined to its estimated true point.
+
+        For a model with one covariate.
+
+        Parameters
+        ----------
+        n_labels : int, default 3
+            How many of the cases farthest from the curve to label.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        fit, (x, *others) = self._fit, self._fit.curve.columns
+        if others or x.dtype.kind != "f":
+            raise LmmediagError("plot_fit() needs one numeric covariate. Use plot_diagnostics().")
+        ax, true_x = plots.new_axes(ax), x + fit.at.shift.sum(axis=1)
+        grid = np.linspace(min(x.min(), true_x.min()), max(x.max(), true_x.max()), 400)
+        ax.plot(grid, fit.curve.function([grid], fit.params), color="0.25", linewidth=1.2, zorder=3)
+        joined = plots.largest(np.abs(fit.distance), 200)
+        ends = np.array([[x, true_x], [fit.endog, fit.on_curve]])[:, :, joined]
+        ax.plot(*ends, color="0.6", linewidth=0.7)
+        return plots.scatter_plot(
+            self._by_row(x).rename(self.model.exog_names[0]),
+            self._by_row(fit.endog).rename(self._design.endog_name),
+            priority=np.abs(fit.distance),
+            n_labels=n_labels,
+            ax=ax,
+        )
+
+    def summary(self, *, alpha: float = 0.05) -> Summary:
+        """Summarize the parameters and the measurement error.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level of the confidence intervals.
+
+        Returns
+        -------
+        Summary
+        """
+        from scipy.special import chdtrc
+
+        fit, ratio = self._fit, self._fit.curve.ratio
+        header = [*self._summary_header(), ("Converged", self.converged)]
+        header.append(("Sum of squared distances", self.ssr))
+        errors = {"variance": self.scale * ratio.diagonal()}
+        if fit.is_known:
+            header.append(("Lack of fit, p", float(chdtrc(self.df_resid, self.ssr))))
+        else:
+            header.append(("Scale", self.scale))
+            errors = {"ratio": ratio.diagonal(), **errors}
+        notes = [self.model._error_note, *self._sandwich_notes()]
+        if np.count_nonzero(ratio) > len(ratio):
+            notes.append("The errors are correlated, as given.")
+        if not self.converged:
+            notes.insert(0, "The search did not reach a minimum. Do not rely on these figures.")
+        tables = {
+            "Parameters": self._coefficient_table(alpha),
+            "Measurement error": pd.DataFrame(errors, self._mismeasured()),
+        }
+        return Summary("Nonlinear errors-in-variables model", header, tables, notes)

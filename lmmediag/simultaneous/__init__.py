@@ -1,0 +1,5 @@
+"""Linear simultaneous-equations models."""
+
+from lmmediag.simultaneous.model import SimultaneousModel
+
+__all__ = ["SimultaneousModel"]

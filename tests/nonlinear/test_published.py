@@ -1,0 +1,91 @@
+"""Chapter 4 of the thesis. Its tables were evaluated at rounded estimates."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import minimize_scalar
+
+from lmmediag import datasets
+from lmmediag.eiv.nonlinear.estimator import CurveFit
+from lmmediag.eiv.nonlinear.expansion import Expansion
+from lmmediag.eiv.nonlinear.results import NonlinearMEResults
+from lmmediag.eiv.nonlinear.solver import Solution
+
+
+def printed(number):
+    folder = Path(__file__).parents[2] / "data" / "published"
+    return pd.read_csv(folder / f"thesis_table_4_{number}.csv", index_col="case")
+
+
+@pytest.fixture(scope="module")
+def rounded(ultrasonic):
+    fit = ultrasonic._fit
+    at = Expansion(fit.curve, np.array([1264.65, -54.02, -0.0879]), fit.at.shift.round(2))
+    solution = Solution(at, fit.curve.distances(at.beta, at.shift).sum(), converged=True)
+    return NonlinearMEResults(ultrasonic.model, CurveFit(solution, False), "information", 1)
+
+
+def test_estimates(ultrasonic):
+    assert ultrasonic.converged
+    assert_allclose(ultrasonic.params, [1264.6548, -54.0184, -0.08785], atol=5e-5)
+    assert_allclose(ultrasonic.bse, [1.0349, 1.5840, 0.0063], atol=5e-5)
+    assert ultrasonic.ssr == pytest.approx(21.4455, abs=5e-5)
+
+
+@pytest.mark.parametrize(
+    ("column", "member", "at_optimum"),
+    [
+        ("residual", "resid", 0.022),
+        ("standardized_residual", "resid_standardized", 0.012),
+        ("tangent_leverage", "tangent_leverage", 0.002),
+        ("jacobian_leverage", "jacobian_leverage", 0.002),
+    ],
+)
+def test_table_4_1(ultrasonic, rounded, column, member, at_optimum):
+    assert_allclose(getattr(ultrasonic.influence(), member), printed(1)[column], atol=at_optimum)
+    assert_allclose(getattr(rounded.influence(), member), printed(1)[column], atol=0.001)
+
+
+def test_residual_curvature(ultrasonic, rounded):
+    assert ultrasonic.influence().residual_curvature == pytest.approx(0.0892, abs=5e-5)
+    assert rounded.influence().residual_curvature == pytest.approx(0.085, abs=5e-4)
+
+
+def test_table_4_2_influence_function(ultrasonic):
+    expected = printed(2)[["IF_b1", "IF_b2", "IF_b3"]]
+    assert_allclose(ultrasonic.influence().influence_function, expected, atol=0.004)
+
+
+def test_table_4_2_distances_differ_but_name_the_same_case(ultrasonic):
+    ours = ultrasonic.influence().summary_frame(["d1", "d2", "d3"])
+    assert list(ours.idxmax()) == list(printed(2)[["D1", "D2", "D3"]].idxmax()) == [12] * 3
+    assert_allclose(ours.loc[[12, 2]], [[4.768, 5.344, 2.774], [0.225, 0.221, 0.142]], atol=6e-4)
+
+
+@pytest.mark.parametrize("scheme", ["response", "covariate", "case_weight"])
+def test_table_4_3(ultrasonic, scheme):
+    ours, table = ultrasonic.local_influence(scheme), printed(3)
+    direction = table[f"dmax_{scheme}"]
+    assert_allclose(ours.dmax * np.sign(ours.dmax @ direction), direction, atol=0.018)
+    assert_allclose(ours.local_distance, table[f"local_distance_{scheme}"], atol=0.003)
+
+
+def test_the_two_error_variances_have_equal_and_opposite_influence(ultrasonic):
+    ours = ultrasonic.local_influence("error_covariance")
+    assert_allclose(ours.dmax * np.sign(ours.dmax.iloc[2]), [-0.692, 0.208, 0.692], atol=5e-4)
+    assert ours.dmax.index[1] == ("wave_velocity", "gas_saturation")
+
+
+def test_a_point_under_the_peak_finds_its_nearest_point(ultrasonic):
+    """Without case 9, the point straight above case 2 is a local maximum of its distance."""
+    refit = ultrasonic.refit(drop=9)
+    b1, b2, b3 = refit.params
+    y = datasets.load_ultrasonic().loc[2, "wave_velocity"]
+    nearest = minimize_scalar(
+        lambda x: x**2 + (y - b1 - b2 * np.expm1(b3 * x) ** 2) ** 2, bounds=(-3, 3)
+    )
+    assert nearest.x < -0.1
+    assert refit.predicted_exog.loc[2, "gas_saturation"] == pytest.approx(nearest.x, abs=1e-4)
