@@ -63,7 +63,7 @@ class Expression:
             return cls.of_name(tokens[0].text.strip("`"))
         label = written(tokens)
         try:
-            source, references = _translate(_unquote(tokens))
+            source, references = _translate(_unquote(_expand_ranges(tokens)))
             _compile(source)
         except SyntaxError:
             raise FormulaError(
@@ -89,6 +89,35 @@ class Expression:
         """Evaluate with these values for the references, each call going through `call`."""
         names = {f"_{position}": value for position, value in enumerate(values)}
         return eval(_compile(self.source), {"__builtins__": {}, "_call": call, **_HELPERS}, names)
+
+
+def _expand_ranges(tokens: Tokens) -> Tokens:
+    """Replace R's 1:3 with the list of its numbers, and drop the [, 1] of scale(x)[, 1]."""
+    result: list[Token] = []
+    brackets: list[str] = []
+    position = 0
+    while position < len(tokens):
+        texts = [token.text for token in tokens[position : position + 4]]
+        ends = [text.removesuffix("L") for text in texts[:3:2]]
+        # Beside a sign or power, or in a subscript, the colon would mean something else.
+        is_free = brackets[-1:] == ["("] and result[-1].text in ("(", ",", "=", "%in%")
+        is_free = is_free and texts[-1] not in ("^", "**")
+        is_free = is_free and texts[-1] not in ("^", "**")
+        if is_free and texts[1:2] == [":"] and all(end.isdecimal() for end in ends):
+            first, last = map(int, ends)
+            step = 1 if first <= last else -1
+            result.append(Token("number", str([*range(first, last + step, step)])))
+            position += 3
+        elif texts == ["[", ",", "1", "]"] and is_call(tuple(result), "scale"):
+            position += 4
+        else:
+            if texts[0] in ("(", "[", "{"):
+                brackets.append(texts[0])
+            elif texts[0] in (")", "]", "}"):
+                brackets.pop()
+            result.append(tokens[position])
+            position += 1
+    return tuple(result)
 
 
 def _unquote(tokens: Tokens) -> Tokens:
@@ -173,6 +202,8 @@ def _compile(source: str) -> CodeType:
 
 
 def _widened(value: Any, kinds: str) -> Any:
+    if isinstance(value, list):  # c(1, 2) * 2 is arithmetic, not repetition
+        value = np.array(value)
     is_array = isinstance(value, pd.Series | np.ndarray)
     return value.astype(float) if is_array and value.dtype.kind in kinds else value
 

@@ -72,8 +72,10 @@ def categorical(values: Any, contrast: Any = None, levels: Any = None, contr: An
     return replace(marked, **{key: value for key, value in changes.items() if value is not None})
 
 
-def factor(values: Any, levels: Any = None, labels: Any = None) -> Factor:
-    """R's factor()."""
+def factor(values: Any, levels: Any = None, labels: Any = None, ordered: bool = False) -> Factor:
+    """R's factor(). As there, one declared ordered gets polynomial contrasts."""
+    if ordered:
+        return categorical(factor(values, levels, labels), CONTRASTS["contr.poly"])
     if labels is None:
         return categorical(values, levels=levels)
     if levels is None or len(levels) != len(labels):

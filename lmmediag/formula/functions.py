@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 
 from lmmediag.formula.bases import BASES
 from lmmediag.formula.factors import CONTRASTS, Factor, categorical, factor, relevel
+from lmmediag.formula.recoding import RECODINGS
 
 _ELEMENTWISE = (
     *("log10", "log2", "log1p", "exp", "expm1", "sqrt", "abs", "sign", "floor"),
@@ -37,11 +39,17 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in _ELEMENTWISE},
     **BASES,
     **CONTRASTS,
+    **RECODINGS,
+    **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan")},
     "I": lambda x: x,
     "C": categorical,
     "factor": factor,
     "as.factor": factor,
+    **dict.fromkeys(("ordered", "as.ordered"), partial(factor, ordered=True)),
     "relevel": relevel,
+    **dict.fromkeys(("as.vector", "droplevels"), lambda x: x),
+    "qlogis": lambda p: np.log(p) - np.log1p(-p),
+    "plogis": lambda x: 1 / (1 + np.exp(-x)),
     "log": _log,
     "ceiling": np.ceil,
     "round": lambda x, digits=0: np.round(x, digits),
@@ -53,12 +61,14 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "c": _combine,
     "list": list,
     "range": range,
-    "mean": lambda x: np.mean(x),
-    "median": lambda x: np.median(x),
-    "sd": lambda x: np.std(x, ddof=1),
-    "var": lambda x: np.var(x, ddof=1),
-    "min": lambda x: np.min(x),
-    "max": lambda x: np.max(x),
+    # Rows with missing values are gone before these run, so na.rm= has nothing left to do.
+    "quantile": lambda x, probs=(0, 0.25, 0.5, 0.75, 1), na_rm=False: np.quantile(x, probs),
+    "mean": lambda x, na_rm=False: np.mean(x),
+    "median": lambda x, na_rm=False: np.median(x),
+    "sd": lambda x, na_rm=False: np.std(x, ddof=1),
+    "var": lambda x, na_rm=False: np.var(x, ddof=1),
+    "min": lambda x, na_rm=False: np.min(x),
+    "max": lambda x, na_rm=False: np.max(x),
 }
 
 # Names that may be used without being called. A column or caller's variable takes precedence.
@@ -69,16 +79,11 @@ VALUES: dict[str, Any] = {
 }
 
 # R functions that have another spelling here.
-INSTEAD = {
-    "as.character": "factor(x)",
-    "cbind": "one term for each column, and one response",
-    "cut": "pd.cut(x, [0, 10, 20])",
-    "interaction": "a:b",
-    "ordered": "C(x, contr.poly)",
-}
+INSTEAD = {"cbind": "one term for each column, and one response"}
 
 _LIBRARIES = frozenset(
     {"builtins", "math", "cmath", "statistics", "numpy", "scipy", "sklearn", "patsy", "formulaic"}
+    | {"pandas"}
 )
 
 

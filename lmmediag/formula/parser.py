@@ -30,6 +30,8 @@ class Bar:
     terms: tuple[Term, ...]
     factor: tuple[Expression, ...]
     independent: bool  # written with ||
+    nested: bool  # written with / alone
+    mentioned: tuple[Variable, ...]  # the variables of `terms`, in the order typed
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class Formula:
     offsets: tuple[Expression, ...]
     removed: tuple[Expression, ...]  # after a minus; kept so that a misspelling is noticed
     has_dot: bool
+    mentioned: tuple[Variable, ...]  # the variables of `fixed`, in the order typed
 
     @cached_property
     def mismeasured(self) -> tuple[Mismeasured, ...]:
@@ -98,7 +101,8 @@ def parse(formula: str, dot: tuple[str, ...] = ()) -> Formula:
     for term in fixed:
         if sum(isinstance(variable, Mismeasured) for variable in term) > 1:
             raise _product_of_errors(term)
-    return Formula(response, fixed, total.bars, total.offsets, (*reader.removed,), reader.saw_dot)
+    removed, mentioned = tuple(reader.removed), tuple(variables(total.terms))
+    return Formula(response, fixed, total.bars, total.offsets, removed, reader.saw_dot, mentioned)
 
 
 def _product_of_errors(term: Term) -> FormulaError:
@@ -265,7 +269,9 @@ class _Reader:
                 )
         independent = tokens[len(sides[0])].text == "||"
         groups = [tuple(v for v in term if isinstance(v, Expression)) for term in factors.terms]
-        return _Sum(bars=tuple(Bar(effects.in_order(), group, independent) for group in groups))
+        nested = len(split(sides[1], "/")) > 1 and all(token.text != ":" for token in sides[1])
+        terms, mentioned = effects.in_order(), tuple(variables(effects.terms))
+        return _Sum(bars=tuple(Bar(terms, g, independent, nested, mentioned) for g in groups))
 
 
 def _end_of_operand(tokens: Tokens, at: int) -> int:

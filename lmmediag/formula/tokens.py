@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 from lmmediag.exceptions import FormulaError
 
 _TOKEN = re.compile(
-    r"""(?P<space>\s+|\#[^\n]*|\\\n|(?:base|splines|stats)::)
+    r"""(?P<space>\s+|\#[^\n]*|\\\n|(?:base|lme4|splines|stats)::)
       | (?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
       | (?P<quoted>`[^`]+`)
       | (?P<number>(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?L?)

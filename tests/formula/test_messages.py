@@ -99,7 +99,7 @@ def assert_refused(error, message, formula, data=DATA, **options):
         ("y ~ me(x, sd=-1)", "sd= is negative"),
         ("y ~ me(x, var=Inf)", "one finite number"),
         ("y ~ me(x, var=1, by=k/g)", "must be one factor"),
-        ("y ~ cut(x, 3)", "Use pd.cut("),
+        ("y ~ cbind(x, w)", "Use one term for each column"),
         ("y ~ me(x, var=np.nan)", "one finite number"),
         ("y ~ me(x, sd=few)", "got 7 values"),
         ("y ~ me(x, sd=see)", "Did you mean 'se'?"),
