@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice, zip_longest
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -35,16 +35,28 @@ class Grid:
     @classmethod
     def from_records(cls, records: Iterator[tuple[int, list[str]]], sep: str | None) -> Grid:
         """Gather (line, fields) pairs, a chunk at a time to spare memory."""
-        chunks, widths = [], []
-        while chunk := dict(islice(records, _CHUNK_ROWS)):
-            widths += map(len, chunk.values())
-            columns = dict(enumerate(zip_longest(*chunk.values(), fillvalue="")))
-            chunks.append(pd.DataFrame(columns or {0: ""}, list(chunk), dtype=TEXT))
-        cells = pd.concat(chunks).astype(TEXT).fillna("").apply(_tidy)
+        lines: list[int] = []
+        lengths: list[int] = []
+        chunks: list[pd.Series] = []
+        filled = (pair for pair in records if pair[1])
+        while not chunks or len(chunks[-1]):
+            fields: list[str] = []
+            for line, record in islice(filled, _CHUNK_ROWS):
+                lines.append(line)
+                lengths.append(len(record))
+                fields += record
+            chunks.append(_tidy(pd.Series(fields, dtype=TEXT)))
+        flat, widths = pd.concat(chunks).array, np.array(lengths, int)
+        starts = np.cumsum(widths) - widths
+        columns = {
+            j: flat.take(np.where(j < widths, starts + j, -1), allow_fill=True, fill_value="")
+            for j in range(max(lengths, default=0))
+        }
+        cells = pd.DataFrame(columns, index=np.array(lines, int))
         kept = _filled(cells).any(axis=1)
         if not kept.any():
             raise DataError("It is empty.")
-        return cls(cells[kept], np.array(widths)[kept], sep)
+        return cls(cells[kept], widths[kept], sep)
 
 
 @dataclass(frozen=True, eq=False)
@@ -252,7 +264,7 @@ def find_table(grid: Grid, header: Any) -> Table:
     _check_widths(grid, rows, max(j for j, name in enumerate(names) if name) + 1, allowed)
     body = grid.cells.iloc[rows]
     _reject_total(body)
-    kept = [j for j, used in enumerate(_filled(body).any(axis=0)) if used or names[j]]
+    kept = [j for j, name in enumerate(names) if name or (body[j] != "").any()]
     first = body[kept[0]]
     has_row_names = not names[kept[0]] and first.is_unique and bool((first != "").all())
     return Table(body[kept], [names[j] or f"column{j + 1}" for j in kept], has_row_names, grid)

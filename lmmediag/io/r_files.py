@@ -72,7 +72,7 @@ def _data_frame(columns: Mapping[str, Any], attrs: _Attributes) -> pd.DataFrame:
 def _convert(parsed: Any, node: Any) -> Any:
     from rdata.conversion import convert
 
-    constructors = {
+    constructors: dict[Any, Any] = {
         "data.frame": _data_frame,
         "factor": partial(_factor, ordered=False),
         "ordered": partial(_factor, ordered=True),

@@ -8,12 +8,10 @@ import numpy as np
 
 from lmmediag._typing import BoolArray, FloatArray, IntArray
 from lmmediag.diagnostics.deletions import Deletions
-from lmmediag.simultaneous.estimators import fiml, least_squares
+from lmmediag.simultaneous.estimators import RANK_TOLERANCE, complete, fiml, least_squares
 from lmmediag.simultaneous.fitting import SystemFit
 
-_REFIT_STEPS = 200
-# Filling in and refitting alternate, which converges only linearly.
-_FILLING_STEPS = 2000
+_REFIT_STEPS, _FILLING_STEPS = 200, 50
 
 
 def _gather(rows: FloatArray, positions: IntArray) -> FloatArray:
@@ -40,8 +38,15 @@ def _without_rows(
     steps = least_squares(at, moments, two_stage=fit.method != "ols")
     if fit.method != "fiml":
         return steps, np.isfinite(steps.sum(axis=1))
-    # The full estimate is the start; 2SLS only shows which deletions have lost a dimension.
-    return fiml(at, moments, 0.0 * steps, _REFIT_STEPS)
+    # Start at the full estimate, where 2SLS shows that no dimension is lost; then as a fit does.
+    starts = (steps, least_squares(at, moments, two_stage=False) + 0.0 * steps)
+    steps, converged = fiml(at, complete(moments), 0.0 * steps, _REFIT_STEPS)
+    for start in starts:
+        again = ~converged
+        steps[again], converged[again] = fiml(
+            at, complete(moments[again]), start[again], _REFIT_STEPS
+        )
+    return steps, converged
 
 
 class _Filler:
@@ -70,19 +75,58 @@ class _Filler:
         """Join the lags of a periods × lags × a × b stack into periods × a × (lags · b)."""
         return stack.transpose(0, 2, 1, 3).reshape(len(stack), stack.shape[2], -1)
 
-    def __call__(self, active: IntArray, steps: FloatArray, moments: FloatArray) -> FloatArray:
-        """Generalized least squares for the missing values, at the current θ and Σ."""
-        values, vectors = np.linalg.eigh(self.at.products(moments, steps)[1] / self._units())
-        root = vectors / np.sqrt(np.maximum(values, 1e-14))[:, None, :]
-        whiten = self.at.residual_map(steps) @ (root / np.sqrt(np.diag(self._units()))[:, None])
-        rows, moves = self.rows[active], self.moves[active]
-        residuals = (rows @ whiten).reshape(len(active), 1, -1)
-        fill = -residuals @ np.linalg.pinv(self._side_by_side(moves @ whiten[:, None]), 1e-10)
-        return self.others[active] + _squares(rows + (fill[:, None] @ moves)[:, :, 0])
-
-    def _units(self) -> FloatArray:
+    def _whitening(self, moments: FloatArray, steps: FloatArray) -> FloatArray:
+        """For each step, what takes a row's regressors and residuals to independent errors."""
         size = np.sqrt(np.diag(self.at.moments)[self.at.e])
-        return np.outer(size, size)
+        values, vectors = np.linalg.eigh(self.at.products(moments, steps)[1] / np.outer(size, size))
+        root = vectors / np.sqrt(np.maximum(values, 1e-14))[:, None, :] / size[:, None]
+        return self.at.residual_map(steps) @ root
+
+    def __call__(self, which: IntArray, steps: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """See `Data`. The missing values and Σ are found in turn, by generalized least squares."""
+        rows, moves, others = self.rows[which], self.moves[which], self.others[which]
+        moments, errors = others, np.zeros(1)
+        for _ in range(_FILLING_STEPS):
+            whiten = self._whitening(moments, steps)
+            effects = self._side_by_side(moves @ whiten[:, None])
+            fill = -(rows @ whiten).reshape(len(which), 1, -1) @ np.linalg.pinv(effects, 1e-10)
+            filled = rows + (fill[:, None] @ moves)[:, :, 0]
+            moments = others + _squares(filled)
+            errors, before = np.linalg.norm(filled @ whiten, axis=2), errors
+            if np.abs(errors - before).max() < 1e-11:
+                break
+        return moments, self._lost(filled, moves, moments, steps)
+
+    def _lost(
+        self, filled: FloatArray, moves: FloatArray, moments: FloatArray, steps: FloatArray
+    ) -> FloatArray:
+        """What eliminating the missing values takes from the information about θ."""
+        at = self.at
+        whiten = self._whitening(moments, steps)  # so that E'E is the identity
+        errors, effects = filled @ whiten, moves @ whiten[:, None]
+        spread = whiten[:, at.e][:, at.system.equation]
+        regressed = moments[:, at.z, : self.size] @ whiten
+        crossed = np.einsum("blg,bljh->bjgh", errors, effects)
+        both_ways = crossed + crossed.swapaxes(2, 3)
+        within = np.einsum("bljg,blkg->bjk", effects, effects)
+        within -= np.einsum("bjgh,bkgh->bjk", crossed, both_ways)
+        across = np.einsum("big,bjgh->bijh", regressed, both_ways)
+        across -= np.einsum("bli,bljh->bijh", filled[:, :, at.z], effects)
+        across -= np.einsum("blji,blh->bijh", moves[..., at.z], errors)
+        across = np.einsum("bijh,bih->bij", across, spread)
+        return across @ np.linalg.pinv(within, 1e-13, hermitian=True) @ across.transpose(0, 2, 1)
+
+    def is_determined(self) -> BoolArray:
+        """Whether no coefficient can be traded against the missing values, as a dummy's can."""
+        at = self.at
+        whiten = self._whitening(at.moments[None], np.zeros((1, at.z.stop)))[0]
+        spread = whiten[at.e][at.system.equation]
+        spread /= np.linalg.norm(spread, axis=1, keepdims=True)
+        by_theta = self._side_by_side(self.rows[:, :, at.z, None] * spread)
+        by_fill = self._side_by_side(self.moves @ whiten)
+        absorbed = by_theta @ np.linalg.pinv(by_fill, 1e-10) @ by_fill
+        left = at.moments[at.z, at.z] * (spread @ spread.T) - _squares(absorbed.transpose(0, 2, 1))
+        return np.linalg.eigvalsh(left)[:, 0] > RANK_TOLERANCE
 
 
 def _with_period_missing(
@@ -94,9 +138,8 @@ def _with_period_missing(
     ``copies[l, j, c]`` is 1 where variable c of that row is a copy of endogenous variable j.
     """
     filler = _Filler(fit, positions, copies, keep_identities)
-    moments = filler.others + _squares(filler.rows)
-    start = np.zeros((len(positions), len(fit.theta)))
-    return fiml(fit.at, moments, start, _FILLING_STEPS, filler)
+    start = np.where(filler.is_determined()[:, None], np.zeros_like(fit.theta), np.nan)
+    return fiml(fit.at, filler, start, _REFIT_STEPS)
 
 
 def deleted_steps(

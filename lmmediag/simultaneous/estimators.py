@@ -20,8 +20,14 @@ _AIM, _TRUST = 1e-16, 1e-4
 _HALVINGS = 30
 _RUNAWAY = 1e10
 
-# (which data sets, their steps, their cross-products) -> cross-products for the next iteration
-Refill = Callable[[IntArray, FloatArray, FloatArray], FloatArray]
+# For some of the stack and their steps: the cross-products, and the information lost to any values
+# in them that are themselves estimated.
+Data = Callable[[IntArray, FloatArray], tuple[FloatArray, FloatArray | float]]
+
+
+def complete(moments: FloatArray) -> Data:
+    """A stack of data sets with nothing missing."""
+    return lambda which, _: (moments[which], 0.0)
 
 
 def _or_identity(matrices: FloatArray, usable: BoolArray) -> FloatArray:
@@ -84,10 +90,11 @@ def derivatives(
 
 
 def _newton(
-    at: Coordinates, moments: FloatArray, steps: FloatArray
+    at: Coordinates, moments: FloatArray, lost: FloatArray | float, steps: FloatArray
 ) -> tuple[FloatArray, FloatArray, BoolArray]:
     """An uphill direction, the rise per row it promises (NaN if none), and whether concave."""
     score, information, size = derivatives(at, moments, steps)
+    information = np.where(np.isnan(score[:, :, None]), 0.0, information - lost)
     values, vectors = np.linalg.eigh(information / size[:, :, None] / size[:, None, :])
     # Turning negative curvature round keeps the direction uphill away from the maximum.
     along = np.einsum("bij,bi->bj", vectors, score / size) / np.maximum(np.abs(values), 1e-14)
@@ -96,13 +103,14 @@ def _newton(
 
 
 def _climb(
-    at: Coordinates, moments: FloatArray, steps: FloatArray, direction: FloatArray
+    at: Coordinates, data: Data, which: IntArray, steps: FloatArray, direction: FloatArray
 ) -> FloatArray:
     """Each direction, halved until the likelihood rises along it."""
-    start, direction = loglike_per_row(at, moments, steps), direction.copy()
+    start, direction = loglike_per_row(at, data(which, steps)[0], steps), direction.copy()
     falling = np.arange(len(steps))
     for _ in range(_HALVINGS):
-        reached = loglike_per_row(at, moments[falling], steps[falling] + direction[falling])
+        tried = steps[falling] + direction[falling]
+        reached = loglike_per_row(at, data(which[falling], tried)[0], tried)
         falling = falling[reached <= start[falling]]
         if not len(falling):
             break
@@ -111,30 +119,24 @@ def _climb(
 
 
 def fiml(
-    at: Coordinates,
-    moments: FloatArray,
-    start: FloatArray,
-    maxiter: int,
-    refill: Refill | None = None,
+    at: Coordinates, data: Data, start: FloatArray, maxiter: int
 ) -> tuple[FloatArray, BoolArray]:
     """Newton's method on the concentrated likelihood: the steps, and whether each converged."""
     steps, converged = start.copy(), np.zeros(len(start), dtype=bool)
     active = np.flatnonzero(np.isfinite(start).all(axis=1))
-    moments, previous = moments[active], np.full(len(active), np.inf)
+    previous = np.full(len(active), np.inf)
     for _ in range(maxiter):
         if not len(active):
             break
-        if refill is not None:
-            moments = refill(active, steps[active], moments)
-        direction, promised, concave = _newton(at, moments, steps[active])
+        direction, promised, concave = _newton(at, *data(active, steps[active]), steps[active])
         promised *= at.system.nobs
         far = (promised > _TRUST) | (~concave & np.isfinite(promised))
         if far.any():
-            direction[far] = _climb(at, moments[far], steps[active[far]], direction[far])
+            direction[far] = _climb(at, data, active[far], steps[active[far]], direction[far])
         steps[active] += direction
         # An ill-conditioned system stalls at its rounding error, short of the aim.
         stalled = (promised < np.sqrt(_AIM)) & (promised >= previous)
         converged[active] = concave & ((promised < _AIM) | stalled)
         going = ~converged[active] & np.isfinite(promised)
-        active, moments, previous = active[going], moments[going], promised[going]
+        active, previous = active[going], promised[going]
     return steps, converged

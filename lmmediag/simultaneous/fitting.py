@@ -9,7 +9,13 @@ import numpy as np
 
 from lmmediag._typing import FloatArray
 from lmmediag.exceptions import FitError
-from lmmediag.simultaneous.estimators import derivatives, fiml, has_full_rank, least_squares
+from lmmediag.simultaneous.estimators import (
+    complete,
+    derivatives,
+    fiml,
+    has_full_rank,
+    least_squares,
+)
 from lmmediag.simultaneous.system import Coordinates, System
 
 
@@ -109,7 +115,7 @@ def _least_squares(system: System, *, two_stage: bool) -> FloatArray:
 
 def _maximize(system: System, start: FloatArray, maxiter: int) -> SystemFit:
     at = Coordinates(system, start)
-    steps, converged = fiml(at, at.moments[None], np.zeros((1, len(start))), maxiter)
+    steps, converged = fiml(at, complete(at.moments[None]), np.zeros((1, len(start))), maxiter)
     return SystemFit(system, "fiml", start + at.change(steps)[0], bool(converged[0]))
 
 

@@ -125,7 +125,7 @@ LINE = {"a": 1200, "b": 1}
         ({"start": {"b1": 1, "b2": 1}}, FormulaError, "'b3'.*add it to start"),
         ({"start": {**START, "b4": 1}}, FormulaError, "'b4', which the formula does not use"),
         ({"start": {**START, "x": 1}}, FormulaError, "both a parameter and a column"),
-        ({"start": {**START, "b3": 50}}, DataError, "not finite in 6 rows"),
+        ({"start": {**START, "b3": 50}}, DataError, "not finite in 8 rows"),
         ({"formula": "b1 + b2 * x"}, FormulaError, "one '~'"),
         ({"formula": "y ~ a + b * me(x)", "start": LINE}, FormulaError, "error_ratio"),
         ({"formula": "y ~ a + b * y", "start": LINE}, FormulaError, "other columns"),

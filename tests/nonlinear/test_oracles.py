@@ -168,4 +168,4 @@ def test_years_need_no_centring(curve, shifted, start):
         f"y ~ {shifted}", data, start={"a": 8, "b": 1, "c": 6 if start[2] else 0}
     ).fit()
     assert_allclose(raw.fittedvalues, centred.fittedvalues, atol=1e-6)
-    assert_allclose(raw.local_influence().total, centred.local_influence().total, rtol=1e-3)
+    assert_allclose(raw.local_influence().total, centred.local_influence().total, rtol=1e-5)

@@ -62,7 +62,18 @@ def test_table_4_2_influence_function(ultrasonic):
 def test_table_4_2_distances_differ_but_name_the_same_case(ultrasonic):
     ours = ultrasonic.influence().summary_frame(["d1", "d2", "d3"])
     assert list(ours.idxmax()) == list(printed(2)[["D1", "D2", "D3"]].idxmax()) == [12] * 3
-    assert_allclose(ours.loc[[12, 2]], [[4.768, 5.344, 2.774], [0.225, 0.221, 0.142]], atol=6e-4)
+    assert_allclose(ours.loc[12], [4.768, 5.344, 2.774], atol=5e-4)
+
+
+def test_d1_against_a_search_of_the_whole_curve(ultrasonic):
+    """For case 2 the nearest point leaves the peak: staying there would double its distance."""
+    data, influence = datasets.load_ultrasonic(), ultrasonic.influence(method="refit")
+    y, x = data.to_numpy().T[:, :, None]
+    shifts = np.linspace(-8, 8, 16_001)
+    for case, (b1, b2, b3) in influence.params_not_obsi.iterrows():
+        squares = shifts**2 + (y - b1 - b2 * np.expm1(b3 * (x + shifts)) ** 2) ** 2
+        expected = (squares.min(axis=1).sum() - ultrasonic.ssr) / (3 * ultrasonic.scale)
+        assert influence.d1[case] == pytest.approx(expected, abs=1e-5)
 
 
 @pytest.mark.parametrize("scheme", ["response", "covariate", "case_weight"])

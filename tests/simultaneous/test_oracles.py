@@ -122,6 +122,13 @@ def test_missing_values_are_estimated_jointly(fiml, year, keep_identities):
     assert_allclose([influence.d3[year], influence.d4[year]], [d3, d4], rtol=1e-5)
 
 
+def test_a_missing_period_takes_few_newton_steps(fiml, monkeypatch):
+    """It would take dozens if the information did not allow for the missing values."""
+    expected = fiml.influence().d3
+    monkeypatch.setattr("lmmediag.simultaneous.deletion._REFIT_STEPS", 10)
+    assert_allclose(fiml.influence().d3, expected)
+
+
 def test_without_lags_a_missing_period_is_a_deleted_row():
     influence = kmenta().fit().influence()
     assert_allclose(influence.d3, influence.d1, rtol=1e-5)
@@ -162,7 +169,7 @@ def test_curvature_is_that_of_the_likelihood_displacement(fiml, scheme, variable
             weights += w.to_numpy()
         elif variable is not None:
             column = pd.Series(VALUES[:, VARIABLES.index(variable)], w.index)
-            column -= fiml.predict(kind="reduced").get(variable, 0.0)
+            column = column - fiml.predict(kind="reduced").get(variable, 0.0)
             values[:, VARIABLES.index(variable)] += column.std() * w.to_numpy()
         else:
             for (equation, name), size in w.items():
@@ -183,7 +190,7 @@ def test_curvature_is_that_of_the_likelihood_displacement(fiml, scheme, variable
 
 
 def test_one_equation_has_the_influence_of_ols():
-    formula = "consump ~ income + C(trend > 10)"
+    formula = "consump ~ C(trend > 10) + income"
     ours = SimultaneousModel.from_formula(formula, MARKET).fit(method="ols").influence()
     theirs = smf.ols(formula, MARKET).fit().get_influence()
     assert_allclose(ours.cooks_distance, theirs.cooks_distance, rtol=1e-8)

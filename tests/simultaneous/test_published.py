@@ -90,7 +90,7 @@ def test_systemfit(system, method):
     results, expected = system().fit(method=method), SYSTEMFIT[system.__name__][method]
     assert_allclose(results.params, expected["coef"], rtol=1e-7)
     assert_allclose(results.bse, expected["se"], rtol=1e-7)
-    assert_allclose(results.pvalues, expected["p"], rtol=1e-5)
+    assert_allclose(results.pvalues, expected["p"], rtol=1e-5, atol=1e-15)  # R takes 1 - cdf
     assert_allclose(results.resid, expected["resid"], rtol=1e-6, atol=1e-7)
 
 

@@ -31,8 +31,10 @@ class Derivatives:
 class _Stencil:
     """The curve around one point, less its value there."""
 
-    def __init__(self, curve: Curve, beta: FloatArray, shift: FloatArray) -> None:
-        self.curve, self.beta, self.shift = curve, beta, shift
+    def __init__(
+        self, curve: Curve, beta: FloatArray, shift: FloatArray, axes: FloatArray | None
+    ) -> None:
+        self.curve, self.beta, self.shift, self.axes = curve, beta, shift, axes
         self.centre = curve.values(beta, shift)
         magnitude = max(curve.magnitude, float(np.abs(self.centre).max()))
         spread = max(curve.spread, float(self.centre.std()))
@@ -43,10 +45,12 @@ class _Stencil:
     def _change(self, moves: dict[int, FloatArray], sign: float) -> FloatArray:
         beta, shift = self.beta.copy(), self.shift.copy()
         for variable, step in moves.items():
-            if variable < len(beta):
+            if variable >= len(beta):
+                shift[:, variable - len(beta)] += sign * step
+            elif self.axes is None:
                 beta[variable] += sign * step
             else:
-                shift[:, variable - len(beta)] += sign * step
+                beta += sign * step * self.axes[:, variable]
         return self.curve.values(beta, shift) - self.centre
 
     def differences(self, moves: dict[int, FloatArray]) -> tuple[FloatArray, FloatArray]:
@@ -57,9 +61,8 @@ class _Stencil:
     def widest_step(self, variable: int) -> FloatArray:
         """A step that is surely not too small."""
         if variable < len(self.beta):
-            return np.asarray(
-                _LARGEST_STEP * max(abs(self.beta[variable]), 1.0, self.curve.magnitude)
-            )
+            size = max(abs(self.beta[variable]), 1.0, self.curve.magnitude)
+            return np.asarray(_LARGEST_STEP * (size if self.axes is None else 1.0))
         column = self.curve.columns[self.curve.noisy[variable - len(self.beta)]]
         return np.full(len(column), _LARGEST_STEP * (column.std() or np.abs(column).max() or 1.0))
 
@@ -87,15 +90,19 @@ def differentiate(
     shift: FloatArray,
     *,
     second: bool = True,
+    axes: FloatArray | None = None,
     steps: list[FloatArray] | None = None,
 ) -> Derivatives:
-    """Differentiate g: first derivatives to about 12 digits, second ones to about 7."""
+    """Differentiate g: first derivatives to about 12 digits, second ones to about 7.
+
+    With `axes`, β moves along its columns, each scaled to move g by about the response's spread.
+    """
     count = len(beta) + shift.shape[1]
     slopes = np.empty((curve.nobs, count))
     curvatures = np.empty((curve.nobs if second else 0, count, count))
     settled, bends = [], []
     with np.errstate(all="ignore"):
-        stencil = _Stencil(curve, beta, shift)
+        stencil = _Stencil(curve, beta, shift, axes)
         for i in range(count):
             step, rise, bend = stencil.settle(i, steps[i] if steps else stencil.widest_step(i))
             half_rise, _ = stencil.differences({i: step / 2})

@@ -20,7 +20,7 @@ _RANK_TOLERANCE = 1e-8
 
 def undetermined(solution: Solution) -> IntArray:
     """The parameters that can change together without moving the curve; none at full rank."""
-    design = solution.expansion.design
+    design = solution.expansion.design @ np.linalg.inv(solution.expansion.axes)
     size = np.linalg.norm(design, axis=0)
     triangle = np.linalg.qr(design / np.where(size > 0, size, 1.0), mode="r")
     _, values, axes = np.linalg.svd(triangle)
@@ -41,7 +41,7 @@ def _solve_near(curve: Curve, beta: FloatArray, shift: FloatArray) -> Solution:
 
 
 class CurveFit(Fit):
-    """Orthogonal distance regression. `exog` is dg/dβ, which plays the design matrix's part."""
+    """Orthogonal distance regression. The gradient of g plays the part of `exog`."""
 
     def __init__(self, solution: Solution, is_known: bool) -> None:
         at, curve = solution.expansion, solution.expansion.curve
@@ -50,8 +50,9 @@ class CurveFit(Fit):
         self.scale = self._scale(solution)
         self.fitted = curve.values(self.params, curve.no_shift())
         self.resid = self.endog - self.fitted
-        self.regressors, self.root = np.linalg.qr(at.design)
-        self.basis = np.linalg.inv(self.root)
+        self.regressors, triangle = np.linalg.qr(at.design)
+        self._whiten = np.linalg.inv(triangle)  # from the expansion's axes
+        self.root, self.basis = triangle @ np.linalg.inv(at.axes), at.axes @ self._whiten
         # Each row's distance from the curve, signed by the side that it is on.
         self.distance = at.pull[:, 0] * np.sqrt(at.normal_variance)
         self.influence = self.regressors * self.distance[:, None]
@@ -85,7 +86,7 @@ class CurveFit(Fit):
     @cached_property
     def hessian(self) -> FloatArray:
         """The observed information times the scale, whitened."""
-        return self.basis.T @ self.at.hessian @ self.basis
+        return self._whiten.T @ self.at.hessian @ self._whiten
 
     @cached_property
     def tangent_plane(self) -> tuple[FloatArray, FloatArray]:
@@ -133,7 +134,7 @@ class CurveFit(Fit):
         """See `Fit`. The true covariates are profiled out; `column` counts those with error."""
         if scheme == "case_weight":
             return self.influence / self.scale, self.hessian / self.scale
-        weighted = self.curve.precision @ self.at.fitted_by_beta @ self.basis
+        weighted = self.curve.precision @ self.at.fitted_by_beta @ self._whiten
         if scheme == "error_covariance":
             totals = np.tensordot(self.at.pull, weighted, axes=(0, 0))
             first, second = np.triu_indices(len(totals))

@@ -22,19 +22,40 @@ def is_positive_definite(matrices: FloatArray, scale: FloatArray, floor: float) 
     return np.asarray((np.linalg.eigvalsh(scaled) > floor).all(axis=-1))
 
 
+def _better_axes(gradient: FloatArray, spread: float) -> FloatArray | None:
+    """Directions in β with orthogonal effects on the curve, if those of β are far from it.
+
+    Differences along nearly parallel directions, as for a polynomial in years, would leave only
+    rounding error in the curvature across them.
+    """
+    if not np.isfinite(gradient).all() or len(gradient) < gradient.shape[1]:
+        return None
+    triangle = np.linalg.qr(gradient, mode="r")
+    size = np.linalg.norm(triangle, axis=0)
+    values = np.linalg.svd(triangle / np.where(size > 0, size, 1.0), compute_uv=False)
+    if not 1e-10 < values[-1] < 0.03:
+        return None
+    return np.linalg.inv(triangle) * spread * np.sqrt(len(gradient))
+
+
 class Expansion:
-    """Gradient and curvature of S/2 at one point, S being the sum of squared distances."""
+    """Gradient and curvature of S/2 at one point, S being the sum of squared distances.
+
+    Derivatives in β are along the columns of `axes`. An expansion at a point very near lends its
+    axes and steps.
+    """
 
     def __init__(
-        self,
-        curve: Curve,
-        beta: FloatArray,
-        shift: FloatArray,
-        steps: list[FloatArray] | None = None,
+        self, curve: Curve, beta: FloatArray, shift: FloatArray, near: Expansion | None = None
     ) -> None:
-        derivatives = differentiate(curve, beta, shift, steps=steps)
         p = len(beta)
-        self.curve, self.beta, self.shift, self.steps = curve, beta, shift, derivatives.steps
+        axes, steps = near.stencil if near else (None, None)
+        derivatives = differentiate(curve, beta, shift, axes=axes, steps=steps)
+        if not near and (axes := _better_axes(derivatives.first[:, :p], curve.spread)) is not None:
+            derivatives = differentiate(curve, beta, shift, axes=axes)
+        self.stencil: tuple[FloatArray | None, list[FloatArray]] = (axes, derivatives.steps)
+        self.axes = np.eye(p) if axes is None else axes
+        self.curve, self.beta, self.shift = curve, beta, shift
         self.gradient = derivatives.first[:, :p]  # G: dg/dβ
         self.slopes = derivatives.first[:, p:]  # dg/dx
         self.pull = curve.errors(beta, shift) @ curve.precision
@@ -131,4 +152,5 @@ class Expansion:
         size = np.sqrt(np.diag(hessian))
         size[size == 0] = 1.0
         step = np.linalg.lstsq(hessian / np.outer(size, size), score / size, rcond=None)[0] / size
-        return step, shift_step + self.shift_by_beta @ step, promised + float(score @ step)
+        shift_step += self.shift_by_beta @ step
+        return self.axes @ step, shift_step, promised + float(score @ step)

@@ -166,7 +166,7 @@ def sharpen(
         moved = _descend(at, beta_step, shift_step, total + noise)
         if moved is None:
             break
-        at, previous = Expansion(curve, *moved, at.steps if close else None), promised
+        at, previous = Expansion(curve, *moved, at if close else None), promised
     return Solution(at, total, converged=bool(close and (hold_beta or at.is_convex)))
 
 
