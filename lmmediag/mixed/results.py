@@ -2,20 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from lmmediag._files import FilePath
 from lmmediag._typing import IntArray
 from lmmediag.diagnostics.labels import label_positions
 from lmmediag.diagnostics.parallel import Seed
+from lmmediag.exceptions import LmmediagError
+from lmmediag.formula import caller_namespace
 from lmmediag.mixed import comparisons
 from lmmediag.mixed.bootstrap import Bootstrap, bootstrap
 from lmmediag.mixed.broom import TidyTables
+from lmmediag.mixed.report import write_report
 from lmmediag.mixed.sensitivity import Sensitivity, sensitivity
 from lmmediag.mixed.summary import summarize
 from lmmediag.output.summary import Summary
+from lmmediag.storage.mixed import load_fit, save_fit
+from lmmediag.storage.relearning import keeping_first_rows
 
 
 class MixedMEResults(TidyTables):
@@ -60,7 +67,7 @@ class MixedMEResults(TidyTables):
         return summarize(self, alpha)
 
     def _without(self, rows: IntArray) -> MixedMEResults:
-        design = self._design.take(np.delete(np.arange(self.nobs), rows))
+        design = keeping_first_rows(self._design).take(np.delete(np.arange(self.nobs), rows))
         return self.model._from_design(design)._fit(self._options)
 
     def refit(self, drop: Any) -> MixedMEResults:
@@ -176,3 +183,77 @@ class MixedMEResults(TidyTables):
             If some replicates could not be fitted.
         """
         return bootstrap(self, n_boot, method, by, seed, n_jobs, progress)
+
+    def report(self, path: FilePath) -> None:
+        """Write one self-contained HTML page on the fit and its diagnostics.
+
+        It holds the summary, the naive fit beside the corrected one, the flagged cases and groups,
+        and the plots, each with a sentence on reading it. It has no scripts and fetches nothing.
+
+        Parameters
+        ----------
+        path : str or path-like
+            An existing file is replaced only once the new one is complete.
+        """
+        write_report(self, path)
+
+    def save(self, path: FilePath) -> None:
+        """Write the fit to a file that `load` opens, in this release and in later ones.
+
+        The file is a zip of JSON and NumPy arrays, not a pickle. It holds every column of the
+        rows in the fit, so share it only with those who may see the data.
+
+        Parameters
+        ----------
+        path : str or path-like
+            Any name, such as ``"fit.lmmediag"``. An existing file is replaced only once the new
+            one is complete.
+
+        Raises
+        ------
+        DataError
+            If the file cannot be written, or the fit uses labels that cannot be stored, such as
+            objects of your own class.
+
+        Warns
+        -----
+        LmmediagWarning
+            If such a column, which the fit does not use, is left out.
+        """
+        save_fit(path, self._design, self._fit, self._options)
+
+    @classmethod
+    def load(cls, path: FilePath, *, namespace: Mapping[str, Any] | None = None) -> MixedMEResults:
+        """Read a fit that `save` wrote, without fitting it again.
+
+        The file holds a formula, which is code that `predict` runs on new data, so take saved
+        models only from people you trust.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The saved file.
+        namespace : mapping, optional
+            Your own functions that the formula calls, by name. Those not given are looked for
+            where `load` is called. Only `predict` on new data needs them.
+
+        Returns
+        -------
+        MixedMEResults
+
+        Raises
+        ------
+        DataError
+            If the file is missing, damaged, not a saved model, or in a newer format.
+        """
+        from lmmediag.mixed.model import MixedMEModel  # which imports this module
+
+        if namespace is not None and not isinstance(namespace, Mapping):
+            raise LmmediagError(
+                f"namespace must map names to objects, as in {{'f': f}}; got {namespace!r}."
+            )
+        names = {**caller_namespace(), **(namespace or {})}
+        design, fit, options = load_fit(path, names)
+        model = MixedMEModel._from_design(design)
+        vars(model)["_problem"] = fit.problem
+        return cls(model, fit, options)

@@ -1,0 +1,70 @@
+"""Write a file whole or not at all."""
+
+from __future__ import annotations
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO, TypeAlias
+
+from lmmediag.exceptions import DataError, LmmediagError
+
+FilePath: TypeAlias = str | os.PathLike[str]
+
+
+def local_path(path: FilePath) -> Path:
+    """The path with ``~`` expanded."""
+    if not isinstance(path, str | os.PathLike):
+        raise LmmediagError(f"path must be the path of a file, not {type(path).__name__}.")
+    if not os.fspath(path) or "\0" in os.fspath(path):
+        raise LmmediagError(f"{os.fspath(path)!r} is not the name of a file.")
+    return Path(os.path.expanduser(path))
+
+
+def _cannot_write(path: FilePath, cause: object) -> DataError:
+    return DataError(f"Cannot write {os.fspath(path)!r}. {cause}.")
+
+
+def check_writable(path: FilePath) -> Path:
+    """The path, or the reason why it cannot be written, found before any long work."""
+    file = local_path(path)
+    if os.path.isdir(file) or os.fspath(path).endswith(("/", os.sep)):
+        raise _cannot_write(path, "It is a folder. Add a file name")
+    if not os.path.isdir(file.parent):
+        raise _cannot_write(path, f"There is no folder {str(file.parent)!r}. Create it first")
+    if os.path.exists(file) and not os.access(file, os.W_OK):
+        raise _cannot_write(path, "It is read-only. Choose another name")
+    return file
+
+
+@contextmanager
+def atomic_write(path: FilePath) -> Iterator[BinaryIO]:
+    """A binary stream whose content takes the place of `path` once all of it is on disk."""
+    file = check_writable(path)
+    try:
+        if file.exists() and not file.is_file():  # a pipe or device must not be replaced
+            with open(file, "wb") as stream:
+                yield stream
+        else:
+            with _replacing(Path(os.path.realpath(file))) as stream:
+                yield stream
+    except OSError as error:
+        raise _cannot_write(path, error.strerror or error) from error
+
+
+@contextmanager
+def _replacing(file: Path) -> Iterator[BinaryIO]:
+    draft = file.with_name(f".lmmediag-{secrets.token_hex(8)}.tmp")
+    try:
+        with open(draft, "xb") as stream:
+            with suppress(OSError):  # there may be no old file, or no modes on this file system
+                shutil.copymode(file, draft)
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        os.replace(draft, file)
+    finally:
+        draft.unlink(missing_ok=True)

@@ -1,0 +1,122 @@
+"""The container: a zip of a header, one JSON document, and the arrays that it refers to."""
+
+from __future__ import annotations
+
+import json
+import os
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from io import BytesIO
+from typing import Any, BinaryIO, TypeAlias
+
+import numpy as np
+
+from lmmediag._files import FilePath, atomic_write, local_path
+from lmmediag._memory import require_memory
+from lmmediag._version import __version__
+from lmmediag.exceptions import DataError, MemoryLimitError
+
+Record: TypeAlias = dict[str, Any]
+
+VERSION = 1
+_FORMAT = "lmmediag.MixedMEResults"
+_HEADER = "lmmediag.json"
+_DOCUMENT = "model.json"
+_FIRST_NAME_AT = 30  # in any zip file
+_FOREIGN = "It is not a model written by MixedMEResults.save()."
+
+
+class _Refusal(Exception):
+    """Why a file that may be intact is not read."""
+
+
+def write_archive(path: FilePath, document: Record) -> None:
+    """Write JSON values, among which arrays and bytes become members of their own."""
+    header = {"format": _FORMAT, "version": VERSION, "written_by": __version__}
+    with atomic_write(path) as stream, zipfile.ZipFile(stream, "w") as archive:
+
+        def add(name: str, content: bytes | str, *, compress: bool = True) -> None:
+            member = zipfile.ZipInfo(name)  # undated, so that equal fits give equal files
+            member.external_attr = 0o644 << 16
+            method = zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
+            archive.writestr(member, content, method, compresslevel=1)
+
+        def refer(value: Any) -> Record:
+            stem = f"arrays/{len(archive.filelist)}"
+            if isinstance(value, bytes):
+                add(f"{stem}.bin", value)
+                return {"$bytes": f"{stem}.bin"}
+            buffer = BytesIO()
+            np.save(buffer, value, allow_pickle=False)
+            # Measurements hardly shrink, and trying would take most of the time.
+            add(f"{stem}.npy", buffer.getvalue(), compress=value.dtype.kind != "f")
+            return {"$array": f"{stem}.npy"}
+
+        add(_HEADER, json.dumps(header), compress=False)
+        add(_DOCUMENT, json.dumps(document, default=refer, allow_nan=False))
+
+
+@contextmanager
+def reading(path: FilePath) -> Iterator[Record]:
+    """The document in a file. A failure to make sense of it, here or in the block, is damage."""
+    file, cannot = local_path(path), f"Cannot load {os.fspath(path)!r}."
+    try:
+        stream = open(file, "rb")  # noqa: SIM115
+    except OSError as error:
+        raise DataError(f"{cannot} {error.strerror}.") from None
+    try:
+        with stream:
+            document = _document(stream)
+        yield document
+    except _Refusal as refusal:
+        raise DataError(f"{cannot} {refusal}") from None
+    except (ImportError, MemoryError, MemoryLimitError, Warning):
+        raise
+    except Exception as error:
+        detail = " ".join(str(error).split())[:120].rstrip(".")
+        if isinstance(error, KeyError):
+            detail = f"missing: {detail}"
+        raise DataError(
+            f"{cannot} It is damaged or cut short ({detail or type(error).__name__}). Copy it "
+            "again, or fit and save the model again."
+        ) from error
+
+
+def _document(stream: BinaryIO) -> Record:
+    start = stream.read(_FIRST_NAME_AT + len(_HEADER))
+    if not start:
+        raise _Refusal("It is empty. Copy it again, or fit and save the model again.")
+    if start.startswith(b"\x80"):
+        raise _Refusal(f"{_FOREIGN} It looks like a pickle, which load() never opens.")
+    if not zipfile.is_zipfile(stream):
+        if b"PK\x03\x04".startswith(start[:4]) and _HEADER.encode().startswith(
+            start[_FIRST_NAME_AT:]
+        ):
+            raise ValueError("its end is missing")
+        raise _Refusal(_FOREIGN)
+    with zipfile.ZipFile(stream) as archive:
+        if _HEADER not in archive.namelist() and not start.endswith(_HEADER.encode()):
+            raise _Refusal(_FOREIGN)
+        size = sum(member.file_size for member in archive.filelist)
+        require_memory(size / 4, "Loading this model", "Load it on a machine with more.")
+        _check_header(json.loads(archive.read(_HEADER)))
+
+        def resolve(record: Record) -> Any:
+            if "$array" in record:
+                content = BytesIO(archive.read(record["$array"]))  # which verifies its checksum
+                return np.lib.format.read_array(content, allow_pickle=False)
+            return archive.read(record["$bytes"]) if "$bytes" in record else record
+
+        return json.loads(archive.read(_DOCUMENT), object_hook=resolve)
+
+
+def _check_header(header: Record) -> None:
+    if header["version"] > VERSION:
+        raise _Refusal(
+            f"It is in format {header['version']}, from lmmediag {header.get('written_by')}, and "
+            f"this is lmmediag {__version__}, which reads formats up to {VERSION}. Upgrade "
+            "lmmediag."
+        )
+    if header["format"] != _FORMAT or header["version"] < 1:
+        raise _Refusal(_FOREIGN)

@@ -1,0 +1,132 @@
+"""Encoders that keep the rows from which their transforms learnt, so as to learn again.
+
+What poly(), scale() or a spline remembers is laid out by the library behind it and may change, so
+a file holds the rows instead.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lmmediag._typing import FloatArray
+from lmmediag.exceptions import FormulaError, LmmediagError
+from lmmediag.formula import Design, NewData
+from lmmediag.formula.build import _not_row_wise
+from lmmediag.formula.columns import Snapshot, get_column
+from lmmediag.formula.encoder import FormulaEncoder, covariate_values
+from lmmediag.formula.evaluation import Rows
+from lmmediag.formula.expression import Expression
+from lmmediag.formula.parser import Formula
+from lmmediag.formula.scope import Scope
+from lmmediag.formula.wording import listing
+
+_SAME = 1e-7  # of a column's spread
+
+
+def predictors(formula: Formula) -> tuple[Expression, ...]:
+    """The expressions that are evaluated on new data."""
+    return (*formula.exact, *formula.readings, *formula.offsets, *formula.groups)
+
+
+def _parts(encoder: FormulaEncoder) -> dict[str, Any]:
+    return {part.name: getattr(encoder, part.name) for part in fields(FormulaEncoder)}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RefitEncoder(FormulaEncoder):
+    """An encoder whose design may have lost some of the rows that it learnt from."""
+
+    first_rows: Snapshot
+
+
+def keeping_first_rows(design: Design) -> Design:
+    """The design, such that one taken from it can still be saved."""
+    encoder = design._encoder
+    if not isinstance(encoder, FormulaEncoder) or isinstance(encoder, RefitEncoder):
+        return design
+    return replace(design, _encoder=RefitEncoder(**_parts(encoder), first_rows=design._snapshot))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LoadedEncoder(RefitEncoder):
+    """An encoder from a file. It runs the formula's code only when new data first come."""
+
+    dot: tuple[str, ...]  # the columns that "." stands for
+    not_stored: tuple[str, ...]  # the caller's objects that prediction needs and the file lacks
+    _checked: set[bool] = field(default_factory=set)  # values of `random`
+
+    def encode(self, design: Design, new_data: Any, random: bool, groups: Any) -> NewData:
+        """See `Design.encode`."""
+        encoder = self._relearnt
+        if random not in self._checked:
+            self._check(encoder, design, random)
+            self._checked.add(random)
+        return encoder.encode(design, new_data, random, groups)
+
+    @cached_property
+    def _relearnt(self) -> FormulaEncoder:
+        absent = [name for name in self.not_stored if name not in self.namespace]
+        if absent:
+            example = ", ".join(f"{name!r}: {name}" for name in absent)
+            raise FormulaError(
+                f"Predicting new rows needs your own {listing(absent)}, which the formula uses "
+                "and a saved model cannot hold. Load the model again where that is defined, or "
+                f"with MixedMEResults.load(path, namespace={{{example}}})."
+            )
+        try:
+            return self._learn(self.namespace)
+        except LmmediagError as error:
+            raise self._differs(f"The formula fails on the rows of the fit ({error})") from error
+
+    def _learn(self, namespace: Mapping[str, Any]) -> FormulaEncoder:
+        formula, frame, scope = self.formula, self.first_rows.frame(), Scope()
+        scope.bind(predictors(formula), frame, namespace)
+        columns = {name: get_column(frame, name) for name in scope.columns(*predictors(formula))}
+        rows = Rows(columns, frame.index, scope).take(None)
+        for expression in (*formula.exact, *formula.offsets, *formula.groups):
+            rows.raw(expression)
+        for covariate in formula.mismeasured:
+            covariate_values(covariate, rows)
+        scope.is_learning = False
+        learnt = {"scope": scope, "not_row_wise": _not_row_wise(formula, rows)}
+        return FormulaEncoder(**{**_parts(self), **learnt})
+
+    def _check(self, encoder: FormulaEncoder, design: Design, random: bool) -> None:
+        """The formula must still give the stored columns for the stored rows."""
+        try:
+            again = encoder.encode(design, design.data, random, None)
+        except LmmediagError as error:
+            if encoder.not_row_wise:  # as it would before saving
+                raise
+            raise self._differs(f"The formula fails on the rows of the fit ({error})") from error
+        columns = zip(design.names, again.exog.T, design.exog.T)
+        changed = [name for name, new, old in columns if not _same(new, old)]
+        if not _same(again.offset, design.offset):
+            changed.append("offset")
+        for term, (codes, slopes) in zip(design.random, again.random):
+            if not np.array_equal(codes, term.codes) or not _same(slopes, term.values):
+                changed.append(f"{' + '.join(term.columns)} | {term.factor}")
+        if changed:
+            raise self._differs(f"The formula no longer gives the saved {listing(changed)}")
+
+    def _differs(self, what: str) -> FormulaError:
+        if self.not_stored:
+            way_out = (
+                f"Your {listing(self.not_stored)} must be as at the time of the fit: pass that "
+                "to MixedMEResults.load(path, namespace=...)"
+            )
+        else:
+            way_out = "A library behind one of its transforms has changed: fit the model again"
+        return FormulaError(f"{what}, so predictions for new rows would be wrong. {way_out}.")
+
+
+def _same(new: FloatArray | None, old: FloatArray | None) -> bool:
+    if new is None or old is None:
+        return new is old
+    allowed = _SAME * np.ptp(old, axis=0) + 1e-12 * np.abs(old)
+    return new.shape == old.shape and bool((np.abs(new - old) <= allowed).all())
