@@ -1,0 +1,6 @@
+"""``python -m lmmediag``."""
+
+from lmmediag.cli import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())
