@@ -18,7 +18,8 @@ lmer_me <- local({
   # R to Python -----------------------------------------------------------------------------------
 
   py_list <- function(x) reticulate::r_to_py(if (length(x) == 1) list(x) else x)
-  py_floats <- function(x) np$array(py_list(as.double(x)))
+  # R's NA is a signalling NaN, on which NumPy's arithmetic warns.
+  py_floats <- function(x) np$array(py_list(replace(as.double(x), is.na(x), NaN)))
 
   py_column <- function(x) {
     if (inherits(x, "Date")) return(pd$to_datetime(py_floats(x), unit = "D")$date)
