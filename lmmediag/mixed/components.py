@@ -110,6 +110,12 @@ class Components:
         """Γ⁺, which gives no weight to directions without variance."""
         return self._spectral(theta, -1.0)
 
+    def rank(self, theta: FloatArray) -> FloatArray:
+        """The directions in which Γ has variance."""
+        if self.independent:
+            return (theta > SINGULAR).sum(axis=-1)
+        return np.einsum("...ii->...", self._spectral(theta, 0.0)).round()
+
     def singular_blocks(self, theta: FloatArray) -> list[int]:
         """The terms with a variance at zero or a perfect correlation."""
         ranks = self._spectral(theta, 0.0).diagonal()

@@ -17,7 +17,10 @@ DESIGNS = {
     "slope": (" + (w|g)", [("g", ["1", "w"])]),
     "uncorrelated": (" + (w||g)", [("g", ["1"]), ("g", ["w"])]),
     "nested": (" + (1|g/sub)", [("g", ["1"]), ("g:sub", ["1"])]),
-    "deep": (" + (1|top) + (w|g) + (1|g:sub)", [("top", ["1"]), ("g", ["1", "w"]), ("g:sub", ["1"])]),
+    "deep": (
+        " + (1|top) + (w|g) + (1|g:sub)",
+        [("top", ["1"]), ("g", ["1", "w"]), ("g:sub", ["1"])],
+    ),
     "crossed": (" + (1|g) + (1|h)", [("g", ["1"]), ("h", ["1"])]),
     "tangled": (" + (1|g/sub) + (w|h)", [("g", ["1"]), ("g:sub", ["1"]), ("h", ["1", "w"])]),
 }
@@ -135,4 +138,6 @@ def dense(results, design, error):
     terms = [(g, indicators(data[g]), data[c].to_numpy()) for g, c in DESIGNS[design][1]]
     errors = error_tensor(*error_sources(error, data), results.model.exog_names, len(data))
     blocks = ratio_blocks(results, design)
-    return Dense(data["y"].to_numpy(), np.array(results.model.exog), terms, errors, blocks, results.reml)
+    return Dense(
+        data["y"].to_numpy(), np.array(results.model.exog), terms, errors, blocks, results.reml
+    )

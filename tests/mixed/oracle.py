@@ -52,7 +52,9 @@ class Dense:
     @property
     def entries(self):
         """(term, row, column) of each free entry of Γ."""
-        return [(t, i, j) for t, g in enumerate(self.ratios) for i, j in zip(*np.tril_indices(len(g)))]
+        return [
+            (t, i, j) for t, g in enumerate(self.ratios) for i, j in zip(*np.tril_indices(len(g)))
+        ]
 
     @property
     def theta(self):
@@ -250,12 +252,14 @@ def measures(full, rows, method, refitted_theta=None):
         "cfir2_beta": np.trace(full.Ap / s @ inv(A / scale)),
         "cov_trace": abs(np.trace(full.Ap / s @ inv(A / scale)) - p),
         "cook_weisberg": np.log(volume(A, scale * quantiles) / volume(full.Ap, s)) / 2,
-        "andrews_pregibon": -np.log(volume(full.Ap, 1) * (v @ v) / volume(A, 1) / (full.v @ full.v)) / 2,
+        "andrews_pregibon": -np.log(volume(full.Ap, 1) * (v @ v) / volume(A, 1) / (full.v @ full.v))
+        / 2,
         "likelihood_distance": 2 * (full.loglik() - full.at(deleted.theta).loglik(beta, scale)),
         "cooks_conditional": np.sum((X @ delta + U @ d) ** 2) / s,
         "cooks_conditional_parts": np.array(
             [np.sum((X @ delta) ** 2), np.sum((U @ d) ** 2), 2 * (X @ delta) @ (U @ d)]
-        ) / s,
+        )
+        / s,
     }
     if full.terms:
         found.update(_random_measures(full, deleted, d, beta, scale, A, method))
@@ -292,12 +296,12 @@ def _random_measures(full, deleted, d, beta, scale, A, method):
 
 def maximize(dense, steps=60):
     """The stationary point near the given ratios, by Newton's method on the dense score."""
+
+    def score(theta):
+        moved = dense.at(theta)
+        return moved.score(moved.beta, moved.scale)
+
     for _ in range(steps):
-
-        def score(theta):
-            moved = dense.at(theta)
-            return moved.score(moved.beta, moved.scale)
-
         here = score(dense.theta)
         slopes = [(score(dense.theta + 1e-6 * unit) - here) / 1e-6 for unit in np.eye(len(here))]
         step = np.linalg.solve(np.array(slopes).T, -here) if len(here) else here

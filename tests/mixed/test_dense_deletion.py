@@ -38,9 +38,13 @@ def value_of(influence, name, position):
 def check(influence, dense, sets, thetas=None, tolerance=1e-8):
     for position, rows in sets.items():
         theta = None if thetas is None else thetas[position]
-        for name, expected in oracle.measures(dense, np.array(rows), influence.method, theta).items():
+        for name, expected in oracle.measures(
+            dense, np.array(rows), influence.method, theta
+        ).items():
             found = value_of(influence, name, position)
-            assert_allclose(found, expected, rtol=tolerance, atol=tolerance, err_msg=f"{name} {rows}")
+            assert_allclose(
+                found, expected, rtol=tolerance, atol=tolerance, err_msg=f"{name} {rows}"
+            )
 
 
 def groups(column, chosen):
@@ -59,7 +63,8 @@ def test_exact_deletion_of_cases_groups_and_sets(design, error, storage):
 @pytest.mark.parametrize("reml", [False, True])
 @pytest.mark.parametrize("method", ["exact", "approx"])
 @pytest.mark.parametrize(
-    ("design", "error"), [("nested", "constant"), ("slope", "shared_product"), ("crossed", "by_row")]
+    ("design", "error"),
+    [("nested", "constant"), ("slope", "shared_product"), ("crossed", "by_row")],
 )
 def test_each_closed_form_under_each_criterion(design, error, method, reml):
     results = cases.fitted(design, error, reml)
@@ -72,7 +77,12 @@ def test_each_closed_form_under_each_criterion(design, error, method, reml):
 @pytest.mark.parametrize("method", ["exact", "approx"])
 @pytest.mark.parametrize(
     ("design", "error"),
-    [("none", "by_row"), ("deep", "exact"), ("nested", "by_category"), ("crossed", "shared_product")],
+    [
+        ("none", "by_row"),
+        ("deep", "exact"),
+        ("nested", "by_category"),
+        ("crossed", "shared_product"),
+    ],
 )
 def test_sets_too_large_for_the_closed_form(design, error, method, reml, storage, monkeypatch):
     monkeypatch.setattr(patches, "_LARGEST_SLICE", 30 if cases.DESIGNS[design][1] else -1)

@@ -64,7 +64,8 @@ def test_the_plain_iteration_of_the_paper_converges_to_the_fit():
     for _ in range(60):
         whitened_noise = dense.C @ dense.noise(dense.beta) @ dense.C
         factors = [
-            (dense.v @ W @ dense.v - np.sum(whitened_noise * W)) / (dense.scale * np.sum(dense.C * W))
+            (dense.v @ W @ dense.v - np.sum(whitened_noise * W))
+            / (dense.scale * np.sum(dense.C * W))
             for W in dense.directions
         ]
         dense = dense.at(dense.theta * factors)

@@ -72,8 +72,7 @@ def descend(
         going = ~done & (gap < np.inf)
         if done.any():
             converged[members[done]] = True
-            # The last step is too small to change the state, but lands a zero variance on zero.
-            theta[members[done]] = proposal.path(1.0)[done]
+            _land(criterion, members[done], proposal.path(1.0)[done], theta, state)
         if criterion.problem.noise.n_parts:
             uncorrected = dot(times(current.cross_products, current.weights), current.weights)
             going &= current.quadratic > _COLLAPSED * uncorrected
@@ -84,6 +83,17 @@ def descend(
         members = members[moved]
         iterations[members] += 1
     return Solution(criterion.problem.components.snapped(theta), state, converged, iterations)
+
+
+def _land(
+    criterion: Criterion, members: IntArray, after: FloatArray, theta: FloatArray, state: Evaluation
+) -> None:
+    """Take the last step, too small to matter, only where it puts Γ on its boundary."""
+    components = criterion.problem.components
+    lands = components.rank(after) < components.rank(theta[members])
+    if lands.any():
+        theta[members[lands]] = after[lands]
+        state.put(members[lands], criterion.evaluate(after[lands], members[lands]))
 
 
 def _line_search(

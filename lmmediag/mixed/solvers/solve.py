@@ -73,6 +73,8 @@ def solve_problem(
     criterion = settings.criterion(problem)
     first = cold_start(criterion, settings) if start is None else start[None, :]
     solution = solve(criterion, settings, first)
+    if solution.converged[0] and settings.penalty is None:
+        solution = _look_inside(criterion, settings, solution)
     if solution.converged[0] or not problem.noise.n_parts:
         return solution, 1.0
     followed, share = follow_error(problem.with_error_scaled, settings)
@@ -80,6 +82,18 @@ def solve_problem(
     if not followed.converged[0] or (share == 1.0 and ran_out):
         return solution, 1.0
     return followed, share
+
+
+def _look_inside(criterion: Criterion, settings: Settings, solution: Solution) -> Solution:
+    """A long step can pass over an interior maximum to a lower one at zero, so try from nearby."""
+    components = criterion.problem.components
+    at_zero = components.is_variance & (solution.theta == 0)
+    if not at_zero.any():
+        return solution
+    start = solution.theta + at_zero * natural_scale(components, solution.state.traces)
+    other = solve(criterion, settings, start)
+    gain = solution.state.deviance[0] - other.state.deviance[0]
+    return other if other.converged[0] and gain > 1e-6 else solution
 
 
 def follow_error(
