@@ -266,7 +266,8 @@ class ResultsBase:
             Whether to show a progress bar.
         variant : {"functional", "structural"}, default "functional"
             Whether the true covariates are held at their estimates, or drawn afresh each time
-            from a normal distribution fitted to them. Measurement error is added in both.
+            from a normal distribution fitted to them. Measurement error is added in both. A mixed
+            model also takes ``"borhani"``, which holds them at Borhani et al.'s estimate.
         alpha : float, default 0.05
             The level of the bands and flags.
         **influence_options

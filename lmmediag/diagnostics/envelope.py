@@ -87,7 +87,7 @@ class Envelope:
     alpha : float
         The level of the bands and flags.
     variant : str
-        ``"functional"`` or ``"structural"``.
+        How the true covariates were simulated.
     """
 
     def __init__(
@@ -275,7 +275,7 @@ def simulate_envelope(
     """The envelope of one or several of `influence`'s measures."""
     check_count("n_sim", n_sim)
     check_alpha(alpha)
-    check_choice("variant", variant, VARIANTS)
+    check_choice("variant", variant, getattr(simulator, "variants", VARIANTS))
     observed = influence.summary_frame(measure)
     targets = [
         Target(name, values.to_numpy(float), influence._null_value(influence._known_member(name)))

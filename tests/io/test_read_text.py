@@ -67,7 +67,7 @@ SAME_TABLE = {
     "units": f"{HEADER}\n,(mg),[cm]\n{BODY}",
     "notes": CSV + "\nSource: the lab\nChecked twice,,\n",
     "repeated header": CSV.replace("None", f"{HEADER}\nNone"),
-    "gzip": gzip.compress(CSV.encode()),
+    "gzip": gzip.compress(CSV.encode(), mtime=0),
     "bzip2": bz2.compress(CSV.encode()),
     "xz": lzma.compress(CSV.encode()),
     **{
@@ -104,7 +104,7 @@ def test_each_form_gives_the_clean_table(read, form):
         (CSV.encode("utf-16")[:-3], "not valid utf-16"),
         (CSV.replace("None", "No\x00ne"), "Line 5 holds a NUL"),
         (bytes(range(256)), "not text"),
-        (gzip.compress(CSV.encode())[:-9], "cut short"),
+        (gzip.compress(CSV.encode(), mtime=0)[:-9], "cut short"),
         ('[{"a": 1, "b": 2}]', "JSON"),
         (b"\xd0\xcf\x11\xe0" + bytes(40), "Excel 97-2003"),
     ],
