@@ -18,10 +18,26 @@ if TYPE_CHECKING:
     from lmmediag.mixed.diagnosed import MixedDiagnostics
 
 
+def _fitted_values(results: MixedDiagnostics, kind: str) -> pd.Series:
+    """Fitted values, less the part of their measurement error that the residual reveals.
+
+    An error that raises a fitted value lowers its residual, which would tilt the plot of a
+    correct model. The error's share of each residual is handed back, and the tilt goes.
+    """
+    fitted = results.predict(random=kind == "conditional")
+    if results._design.errors.is_zero:
+        return fitted.rename("Fitted value")
+    rows = results._rows
+    variance = rows.conditional_variance if kind == "conditional" else rows.marginal_variance
+    share = variance(0.0) / variance(results._fit.mean_square)
+    adjusted = fitted + share * results.residuals(kind).to_numpy()
+    return adjusted.rename("Fitted value, adjusted for error")
+
+
 def plot_residuals(results: MixedDiagnostics, kind: str, n_labels: int, ax: Axes | None) -> Figure:
     """Studentized residuals against fitted values."""
     residuals = results.residuals(kind, "internal").rename("Studentized residual")
-    fitted = results.predict(random=kind == "conditional").rename("Fitted value")
+    fitted = _fitted_values(results, kind)
     title = f"{kind.capitalize()} residuals"
     return plots.scatter_plot(fitted, residuals, hline=0.0, n_labels=n_labels, title=title, ax=ax)
 
@@ -44,7 +60,7 @@ def plot_ranef_qq(
     check_choice("random effect", effect, names)
     columns = [(t.factor, c) for t, table in zip(design.random, results._effects) for c in table.T]
     factor, values = columns[names.index(effect)]
-    series = pd.Series(values, design.levels[factor], name=effect)
+    series = pd.Series(values, design.levels[factor], name=f"Predicted effect: {effect}")
     return plots.qq_plot(series, n_labels=n_labels, title="Normality of random effects", ax=ax)
 
 

@@ -24,6 +24,8 @@ _SPOTS = np.array(
     ]
 )
 _NEEDS_LEADER = 14
+# Keeps a label legible where it has to lie on a crowd of points or on a line.
+_BACKING = {"boxstyle": "round,pad=0.1", "facecolor": "white", "linewidth": 0, "alpha": 0.75}
 _MOST_AVOIDED = 500  # a crowd is represented by this many of its points
 
 
@@ -79,6 +81,7 @@ def label_points(
             va="center",
             fontsize=_FONT_SIZE,
             parse_math=False,
+            bbox=_BACKING,
             arrowprops=leader if distance[best] > _NEEDS_LEADER else None,
         ).set_in_layout(False)
         centres, halves = np.vstack([centres, spots[best]]), np.vstack([halves, half])

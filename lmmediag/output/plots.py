@@ -21,6 +21,7 @@ _POINT = "#2b6ca3"
 _HIGHLIGHT = "#c8442b"
 _GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8}
 _MOST_STEMS = 300
+_FARTHEST_CUTOFF = 2.0  # times the largest value; a line beyond would flatten the points
 _CROWD = 2000  # beyond this many, markers shrink and vector formats get a bitmap of them
 
 
@@ -78,7 +79,8 @@ def _case_axis(index: pd.Index) -> tuple[FloatArray, str]:
     """The labels themselves where they are rising whole numbers, else positions from 1."""
     if pd.api.types.is_integer_dtype(index) and index.is_monotonic_increasing and index.is_unique:
         return index.to_numpy(dtype=float), "Case" if index.name is None else str(index.name)
-    return np.arange(1.0, len(index) + 1), f"{index.name or 'Case'} (in order)"
+    name = ", ".join(str(part) for part in index.names if part is not None)
+    return np.arange(1.0, len(index) + 1), f"{name or 'Case'} (in order)"
 
 
 def index_plot(
@@ -102,9 +104,15 @@ def index_plot(
     _draw_points(ax, x, y)
     ax.axhline(base, **_GUIDE)
     if threshold is not None:
-        for level in [threshold] if centre is None else [base - threshold, base + threshold]:
-            ax.axhline(level, linestyle="--", **_GUIDE)
-    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+        levels = [threshold] if centre is None else [base - threshold, base + threshold]
+        if threshold > _FARTHEST_CUTOFF * np.abs(y[np.isfinite(y)] - base).max(initial=0.0):
+            note = "Cut-off beyond the scale: " + " and ".join(f"{level:.3g}" for level in levels)
+            ax.text(1, 1, note, transform=ax.transAxes, ha="right", va="top", size=8, color="0.35")
+        else:
+            for level in levels:
+                ax.axhline(level, linestyle="--", **_GUIDE)
+    ticks = MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
+    ax.xaxis.set_major_locator(ticks)
     priority = y if centre is None else np.abs(y - centre)
     return _finish(ax, x, y, values.index, priority, n_labels, (xlabel, values.name, title))
 
