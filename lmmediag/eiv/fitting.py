@@ -72,6 +72,8 @@ class Fit(ABC):
     ``basis @ change`` is a change in the caller's.
     """
 
+    variants: tuple[str, ...] = ("functional", "structural")  # that `simulate` takes
+
     if TYPE_CHECKING:
         # Open types, so that a subclass may use an attribute or a property.
         endog: Any  # with no offset subtracted

@@ -19,6 +19,8 @@ from lmmediag.exceptions import LmmediagError
 from lmmediag.output.summary import Summary
 
 FULL_LEVERAGE = 1 - 1e-9
+# Rows times refits: minutes of work, which is not begun unless refits were asked for.
+_MOST_UNASKED = 10**8
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +114,20 @@ class RegressionInfluence(InfluenceBase):
             raise LmmediagError(
                 f"{name} is defined for single rows only. Call influence() without by=, or use "
                 f"one of: {', '.join(self._SET_MEASURES)}."
+            )
+
+    def _known_member(self, name: str) -> str:
+        if name in self._MEASURES and name not in self._SET_MEASURES:
+            self._require_rows(name)
+        return super()._known_member(name)
+
+    def _limit_refits(self, measures: str) -> None:
+        count = len(self._deletions.labels)
+        if self._request.method == "approx" and count * self._n > _MOST_UNASKED:
+            raise LmmediagError(
+                f"{measures} would take {count:,} refits of {self._n:,} rows. Use "
+                "cooks_distance, pass the cases that it ranks highest as by=[[label], ...], or "
+                "insist with method='refit'."
             )
 
     def _report(self, failed: BoolArray, reason: str) -> None:
@@ -242,10 +258,13 @@ class RegressionInfluence(InfluenceBase):
     @cached_property
     def cooks_distance(self) -> tuple[pd.Series, pd.Series]:
         """`d2`, and its upper tail area in F(p, n − p), as in statsmodels."""
+        return self._with_tail(self.d2.rename("cooks_distance"))
+
+    def _with_tail(self, distance: pd.Series) -> tuple[pd.Series, pd.Series]:
         from scipy.special import fdtrc
 
-        tail = fdtrc(self._p, self._n - self._p, self.d2.to_numpy())
-        return self.d2.rename("cooks_distance"), self._series(tail, "pvalue")
+        tail = fdtrc(self._p, self._n - self._p, distance.to_numpy())
+        return distance, self._series(tail, "pvalue")
 
     def summary(self, *, top: int = 10) -> Summary:
         """List the cases with the largest Cook's distance, and the cut-offs they pass.
@@ -271,6 +290,7 @@ class InfluenceSimulator:
 
     def __init__(self, influence: RegressionInfluence) -> None:
         self.kind, self.fit = type(influence), influence._fit
+        self.variants = self.fit.variants
         self.request = replace(influence._request, n_jobs=1, progress=False, warn=False)
 
     def simulate(self, rng: np.random.Generator, variant: str) -> Any:

@@ -366,3 +366,14 @@ def model(formula="y ~ me(a, var=0.1)", **options):
 def test_bad_input(call, message):
     with pytest.raises(LmmediagError, match=message):
         call()
+
+
+def test_many_refits_are_not_begun_unasked():
+    results = fit("binomial", data=glm_sample("binomial", n=10_001))
+    with pytest.raises(LmmediagError, match="d1 would take 10,001 refits"):
+        results.influence().summary_frame("all")
+    top = results.influence().cooks_distance[0].idxmax()
+    change = results.params - results.refit(drop=top).params
+    covariance = results.model.fit(cov_type="plug_in").cov_params()
+    expected = change @ np.linalg.solve(covariance, change) / len(change)
+    assert results.influence(by=[[top]]).d1.iloc[0] == pytest.approx(expected, rel=1e-5)

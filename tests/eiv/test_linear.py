@@ -293,3 +293,8 @@ def test_a_round_or_upright_cloud_has_no_slope(height):
 def test_bad_calls(call, message):
     with pytest.raises(LmmediagError, match=message):
         call(fit())
+
+
+def test_a_plot_of_residuals_needs_single_rows():
+    with pytest.raises(LmmediagError, match=r"single rows only.*without by="):
+        fit().influence(by="site").plot_influence()

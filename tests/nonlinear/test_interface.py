@@ -204,3 +204,13 @@ def test_memory_is_linear_in_the_rows():
     assert_allclose(results.params, list(TRUTH.values()), atol=0.002)
     with pytest.raises(LmmediagError, match="20,000 refits"):
         results.influence().summary_frame("d1")
+
+
+def test_a_constant_covariate_is_named():
+    with pytest.raises(DataError, match="covariate 'x' is constant"):
+        build(data=DATA.assign(x=1.0))
+
+
+def test_a_structural_envelope_is_refused_before_simulating(ultrasonic):
+    with pytest.raises(LmmediagError, match=r"^Unknown variant 'structural'.*functional"):
+        ultrasonic.envelope(variant="structural")

@@ -1,4 +1,4 @@
-"""Results and deletion measures of the generalized linear errors-in-variables model."""
+"""Results of the generalized linear errors-in-variables model."""
 
 from __future__ import annotations
 
@@ -11,22 +11,12 @@ import pandas as pd
 from lmmediag._typing import IntArray
 from lmmediag.diagnostics.options import check_choice
 from lmmediag.eiv.glm.estimator import GlmFit
-from lmmediag.eiv.influence import RegressionInfluence
+from lmmediag.eiv.glm.influence import GLMMEInfluence
 from lmmediag.eiv.results import RegressionResults
 from lmmediag.output.summary import Summary
 
 # Below this reliability a first-order correction leaves a bias of several per cent.
 _SMALL_ERROR = 0.8
-
-
-class GLMMEInfluence(RegressionInfluence):
-    """Leverage, residuals and deletion measures of a `GLMMEModel` fit.
-
-    Returned by ``results.influence()``. Members named as in statsmodels' ``OLSInfluence`` have
-    its shapes, with Pearson residuals and the weighted hat matrix. The thesis's measures are `d1`,
-    `d2`, `d3` and `influence_function`. `d1` refits the model once for each deletion; under the
-    default ``method="approx"`` all the others are closed forms.
-    """
 
 
 class GLMMEResults(RegressionResults):

@@ -76,6 +76,12 @@ def check_start(design: CurveDesign, curve: Curve) -> None:
         )
     if np.ptp(curve.response) == 0:
         raise DataError(f"The response {design.endog_name!r} is constant. Check the column.")
+    for column in curve.noisy:
+        if np.ptp(curve.columns[column]) == 0:
+            raise DataError(
+                f"The covariate {list(design.covariates)[column]!r} is constant, so it cannot have "
+                "been read with error. Check the column, or leave it out of error_ratio or me_cov."
+            )
     values = curve.values(design.start, curve.no_shift())
     if not np.isfinite(values).all():
         raise DataError(

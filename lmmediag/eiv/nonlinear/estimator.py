@@ -12,7 +12,7 @@ from lmmediag.diagnostics.deletions import Deletions, refit_each
 from lmmediag.eiv.fitting import LOST_RANK, Deleted, Fit, normal_root
 from lmmediag.eiv.nonlinear.curve import Curve
 from lmmediag.eiv.nonlinear.solver import MAXITER, Solution, sharpen, solve
-from lmmediag.exceptions import FitError, LmmediagError
+from lmmediag.exceptions import FitError
 
 # Well above the error of the numerical derivatives.
 _RANK_TOLERANCE = 1e-8
@@ -42,6 +42,8 @@ def _solve_near(curve: Curve, beta: FloatArray, shift: FloatArray) -> Solution:
 
 class CurveFit(Fit):
     """Orthogonal distance regression. The gradient of g plays the part of `exog`."""
+
+    variants = ("functional",)
 
     def __init__(self, solution: Solution, is_known: bool) -> None:
         at, curve = solution.expansion, solution.expansion.curve
@@ -145,8 +147,6 @@ class CurveFit(Fit):
 
     def simulate(self, rng: np.random.Generator, variant: str) -> tuple[FloatArray, FloatArray]:
         """See `Fit`. Only the covariates with error are returned."""
-        if variant != "functional":
-            raise LmmediagError("A curve has only variant='functional'.")
         root = normal_root(self.scale * self.curve.ratio)
         errors = rng.standard_normal((self.curve.nobs, len(root))) @ root
         return self.on_curve + errors[:, 0], self.predicted_exog + errors[:, 1:]

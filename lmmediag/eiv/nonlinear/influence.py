@@ -9,17 +9,13 @@ import pandas as pd
 
 from lmmediag._typing import FloatArray
 from lmmediag.diagnostics.ranking import ranked_summary
+from lmmediag.eiv.external import ExternalScaleInfluence
 from lmmediag.eiv.fitting import Deleted
-from lmmediag.eiv.influence import RegressionInfluence
 from lmmediag.eiv.nonlinear.estimator import CurveFit
-from lmmediag.exceptions import LmmediagError
 from lmmediag.output.summary import Summary
 
-# Rows times refits: some minutes of work, which is not begun unless refits were asked for.
-_MOST_UNASKED = 10**8
 
-
-class NonlinearMEInfluence(RegressionInfluence):
+class NonlinearMEInfluence(ExternalScaleInfluence):
     """Leverage, residuals and deletion measures of a `NonlinearMEModel` fit.
 
     Returned by ``results.influence()``. Members named as in statsmodels' ``OLSInfluence`` are those
@@ -30,9 +26,7 @@ class NonlinearMEInfluence(RegressionInfluence):
 
     _fit: CurveFit
     _MEASURES = (
-        *RegressionInfluence._MEASURES,
-        "resid_studentized_external",
-        "dffits",
+        *ExternalScaleInfluence._MEASURES,
         "resid_standardized",
         "tangent_leverage",
         "jacobian_leverage",
@@ -47,13 +41,8 @@ class NonlinearMEInfluence(RegressionInfluence):
 
     @cached_property
     def _refitted(self) -> tuple[Deleted, FloatArray, FloatArray]:
-        request, count = self._request, len(self._deletions.labels)
-        if request.method == "approx" and count * self._n > _MOST_UNASKED:
-            raise LmmediagError(
-                f"d1, d2 and d3 would take {count:,} refits of {self._n:,} rows. Use "
-                "cooks_distance, pass the cases that it ranks highest as by=[[label], ...], or "
-                "insist with method='refit'."
-            )
+        self._limit_refits("d1, d2 and d3")
+        request = self._request
         found = self._fit.refits(self._deletions, request.n_jobs, request.progress)
         self._report(np.isnan(found[0].change.sum(axis=1)), found[0].reason)
         return found
@@ -75,14 +64,6 @@ class NonlinearMEInfluence(RegressionInfluence):
         return np.maximum(fit.distance @ fit.distance - fall, 0.0) / np.where(df > 0, df, np.nan)
 
     @property
-    def _sd_ratio(self) -> FloatArray:
-        ratio = np.sqrt(self._deleted_scale / self._fit.scale)
-        return np.where(ratio > 0, ratio, np.nan)
-
-    def _dfbetas_unit(self) -> FloatArray:
-        return self._sd_ratio[:, None] * super()._dfbetas_unit()
-
-    @property
     def _vertical_variance(self) -> float:
         """The mean square of the residuals, over the rows where the curve is defined."""
         return float(np.nansum(self._fit.resid**2)) / (self._n - self._p)
@@ -90,22 +71,6 @@ class NonlinearMEInfluence(RegressionInfluence):
     def _by_row(self, values: FloatArray, name: str) -> pd.Series:
         self._require_rows(name)
         return self._series(values, name)
-
-    @cached_property
-    def sigma2_not_obsi(self) -> pd.Series:
-        """The fit's `scale` without the case."""
-        return self._series(self._deleted_scale, "sigma2_not_obsi")
-
-    @cached_property
-    def resid_studentized_external(self) -> pd.Series:
-        """Studentized distances from the curve, with the scale estimated without the case."""
-        values = self.resid_studentized_internal.to_numpy() / self._sd_ratio
-        return self._series(values, "resid_studentized_external")
-
-    @cached_property
-    def dffits(self) -> tuple[pd.Series, float]:
-        """DFFITS from the externally studentized residuals, and its cut-off."""
-        return self._dffits(self.resid_studentized_external, "dffits")
 
     @cached_property
     def resid_standardized(self) -> pd.Series:
@@ -156,10 +121,7 @@ class NonlinearMEInfluence(RegressionInfluence):
     @cached_property
     def cooks_distance(self) -> tuple[pd.Series, pd.Series]:
         """Cook's distance from `dfbeta`, and its upper tail area in F(p, n − p)."""
-        from scipy.special import fdtrc
-
-        distance = self._cooks(self._change, "cooks_distance")
-        return distance, self._series(fdtrc(self._p, self._n - self._p, distance.values), "pvalue")
+        return self._with_tail(self._cooks(self._change, "cooks_distance"))
 
     def summary(self, *, top: int = 10) -> Summary:
         """List the cases with the largest Cook's distance, and the cut-offs they pass.
