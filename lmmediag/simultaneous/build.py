@@ -95,12 +95,20 @@ def _choose_rows(
     frame: pd.DataFrame, columns: list[Any], has_lags: BoolArray, subset: Any, missing: str
 ) -> tuple[IntArray, int, int]:
     """The rows to use, and how many were lost to a missing value and to a missing period."""
+    if not has_lags.any():
+        raise DataError("No row has all its lagged periods in the data. Use shorter lags.")
     gaps = {name: missing_rows(get_column(frame, name)) for name in columns}
     gaps = {name: None if gap is None else gap & has_lags for name, gap in gaps.items()}
     rows, n_dropped = kept_rows(frame.index, gaps, subset, missing)
     rows = np.arange(len(frame)) if rows is None else rows
     if not has_lags[rows].any():
-        raise DataError("No row has all its lagged periods in the data. Use shorter lags.")
+        empty = [name for name, gap in gaps.items() if gap is not None and gap.any()]
+        raise DataError(
+            f"Every row that has its lagged periods lacks a value of {listing(empty)}. Fill them "
+            "in, or leave those columns out of the model."
+            if n_dropped
+            else "No row in subset has all its lagged periods in the data. Choose later rows."
+        )
     return rows[has_lags[rows]], n_dropped, int(np.sum(~has_lags[rows]))
 
 

@@ -73,7 +73,9 @@ class SystemDesign:
         """The variables in new rows, NaN where unknown. If `solving`, only the predetermined."""
         is_one_row = isinstance(new_data, pd.Series)
         frame = pd.DataFrame([new_data]) if is_one_row else as_frame(new_data, "the new data")
-        if self.lags.columns and len(frame):
+        if not len(frame):
+            return np.empty((0, len(self.variables))), frame.index
+        if self.lags.columns:
             frame = self.lags.add_to(frame, self.calendar.periods(frame), {})
         if solving:
             frame = frame.copy(deep=False)

@@ -235,3 +235,22 @@ def test_memory_is_linear_in_the_rows_and_workers_change_nothing():
     assert (np.abs(results.params - [0, -1, 1, 0.5, 0, 1, 1]) < 4 * results.bse).all()
     with parallel_config("threading"):
         pd.testing.assert_series_equal(results.influence(n_jobs=2).d2, distances)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"data": UK.assign(minimum_lending_rate=np.nan)}, "value of 'minimum_lending_rate'"),
+        ({"subset": [1956]}, "No row in subset"),
+        ({"data": UK.head(1)}, "shorter lags"),
+    ],
+)
+def test_losing_every_row_is_put_down_to_its_cause(arguments, message):
+    with pytest.raises(DataError, match=message):
+        uk(**arguments)
+
+
+@pytest.mark.parametrize("kind", ["structural", "reduced"])
+def test_predicting_no_rows_gives_an_empty_table(fiml, kind):
+    expected = fiml.predict(UK, kind=kind).head(0)
+    pd.testing.assert_frame_equal(fiml.predict(UK.head(0), kind=kind), expected)
