@@ -54,6 +54,19 @@ def test_table_3_2():
     assert_allclose(influence.d2, table["D2"], atol=0.001)
     assert_allclose(influence.d3, table["D3"], atol=0.001)
     assert influence.d1.nlargest(4).index.tolist() == table["D1"].nlargest(4).index.tolist()
+    assert_allclose(influence.d1[[23, 28, 8, 30]], [0.631, 0.477, 0.134, 0.119], atol=0.0005)
+
+
+def test_the_figures_that_the_docs_give_in_place_of_printed_ones(diabetes):
+    results = health_club().fit()
+    assert_allclose(results.refit(drop=23).bse, [137.95, 0.77, 1.84, 0.56, 1.58], atol=0.005)
+    cmax = [results.local_influence("covariate", covariate=name).cmax for name in TERMS[1:]]
+    assert_allclose(cmax, [12.957, 5.116, 6.059, 12.638], atol=0.0005)
+    direction = [-0.021, 0.127, 0.016, -0.013, -0.629, -0.096, 0.398, -0.013, 0.022, 0.647]
+    assert_allclose(results.local_influence("error_covariance").dmax, direction, atol=0.001)
+    logistic = diabetes.fit()
+    assert_allclose(logistic.params, [-1.9747, 0.4146], atol=5e-5)
+    assert logistic.influence().d1[47] == pytest.approx(0.691, abs=0.0005)
 
 
 @pytest.mark.parametrize(("column", "ratio"), [("original", 1), ("revised", 0.5)])

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar
 
 from lmmediag import datasets
+from lmmediag.diagnostics.curvature import LocalInfluence
 from lmmediag.eiv.nonlinear.estimator import CurveFit
 from lmmediag.eiv.nonlinear.expansion import Expansion
 from lmmediag.eiv.nonlinear.results import NonlinearMEResults
@@ -76,12 +77,35 @@ def test_d1_against_a_search_of_the_whole_curve(ultrasonic):
         assert influence.d1[case] == pytest.approx(expected, abs=1e-5)
 
 
+def check_table_4_3(ours, scheme, direction_gap, distance_gap):
+    table = printed(3)
+    direction = table[f"dmax_{scheme}"]
+    assert_allclose(ours.dmax * np.sign(ours.dmax @ direction), direction, atol=direction_gap)
+    assert_allclose(ours.local_distance, table[f"local_distance_{scheme}"], atol=distance_gap)
+
+
 @pytest.mark.parametrize("scheme", ["response", "covariate", "case_weight"])
 def test_table_4_3(ultrasonic, scheme):
-    ours, table = ultrasonic.local_influence(scheme), printed(3)
-    direction = table[f"dmax_{scheme}"]
-    assert_allclose(ours.dmax * np.sign(ours.dmax @ direction), direction, atol=0.018)
-    assert_allclose(ours.local_distance, table[f"local_distance_{scheme}"], atol=0.003)
+    check_table_4_3(ultrasonic.local_influence(scheme), scheme, 0.018, 0.003)
+
+
+@pytest.mark.parametrize("scheme", ["response", "covariate"])
+def test_table_4_3_at_the_rounded_point(rounded, scheme):
+    check_table_4_3(rounded.local_influence(scheme), scheme, 0.0002, 0.0003)
+
+
+def test_case_scores_at_the_rounded_point(rounded):
+    """Away from a minimum a case's score in x is not zero, so the thesis's full form is needed."""
+    at = rounded._fit.at
+    in_x = np.einsum("ti,tik,tk->t", at.pull, at.tangents, at.slopes)
+    weighted = at.pull[:, 0] - in_x / at.normal_variance
+    influence = weighted[:, None] * at.gradient @ np.linalg.inv(at.design.T @ at.design)
+    assert_allclose(influence @ at.axes.T, printed(2).filter(like="IF_"), atol=0.0001)
+    scores = np.einsum("ti,tip->tp", at.pull, at.fitted_by_beta) / rounded.scale
+    local = LocalInfluence(
+        scores, at.hessian / rounded.scale, printed(3).index, scheme="", subset=np.arange(3)
+    )
+    check_table_4_3(local, "case_weight", 0.0002, 0.0003)
 
 
 def test_the_two_error_variances_have_equal_and_opposite_influence(ultrasonic):
