@@ -13,10 +13,28 @@ from lmmediag.mixed.fit import Fit
 
 def known_error_excess(fit: Fit) -> FloatArray:
     """M − σ²A: what the error adds to the variance of the score X'Cr + Bβ."""
+    noise = fit.problem.noise
+    is_even = not len(noise.shared) and all(weights is None for weights in noise.weightings)
+    excess = fit.scale * (fit.state.cross_products - fit.state.corrected)[:-1, :-1]
+    return excess + (_even_excess(fit) if is_even else _general_excess(fit))
+
+
+def _even_excess(fit: Fit) -> FloatArray:
+    """kX'C²X + tr(C²)Λββ'Λ, for errors alike in every row. It needs only the cross-products."""
+    factor, loadings = fit.factor, fit.problem.noise.loadings()[0]
+    pulled = loadings @ fit.weights
+    squared_trace = factor.weighted_traces()[0, 0]
+    if fit.problem.layout.levels:
+        squared_trace -= np.vdot(fit.gamma, factor.noise_sums(np.ones((1, 1)), None))
+    excess = (pulled @ fit.weights) * factor.whitened_products()[0]
+    return (excess + squared_trace * np.outer(pulled, pulled))[:-1, :-1]
+
+
+def _general_excess(fit: Fit) -> FloatArray:
+    """X'CNCX + [tr(CH_aCH_b)], where H_a is the covariance of column a's error with Δβ."""
     noise, n_fixed = fit.problem.noise, fit.problem.n_fixed
     whitened = fit.whitened[:, :-1]
-    excess = fit.scale * (fit.state.cross_products - fit.state.corrected)[:-1, :-1]
-    excess += whitened.T @ Operator.of(fit.problem.space, fit.noise).apply(whitened)
+    excess = whitened.T @ Operator.of(fit.problem.space, fit.noise).apply(whitened)
     products = [
         before_precision(fit.covariance, noise.covariance_with(channel, fit.weights))
         for channel in noise.channels

@@ -125,7 +125,7 @@ class CrossedFactor:
     @cached_property
     def block_sums(self) -> FloatArray:
         """Σ over groups of the diagonal blocks of U'CU."""
-        return np.array([cov.shrinkage.block_sums(data.gram) for data, cov in self._pairs])
+        return np.array([cov.block_sums for _, cov in self._pairs])
 
     def weighted_traces(self) -> FloatArray:
         """tr(C diag(w)) for each weighting w."""
@@ -145,16 +145,17 @@ class CrossedFactor:
         """The block sums of U'CNCU = P'U'NUP."""
         sums = np.zeros(self._gamma.shape)
         for index, (data, cov) in enumerate(self._pairs):
-            shrinkage = cov.shrinkage
-            parts = [
-                (data.gram if gram is None else gram) * weight
-                for weight, gram in zip(row_weights[index], data.weighted_grams)
-            ]
-            if parts:
-                sums[index] += shrinkage.T.through(sum(parts[1:], parts[0]), shrinkage).block_sums()
-            if by_slot is not None:
-                half = shrinkage.T.through(data.gram, self._space.as_matrix(by_slot[index]))
-                sums[index] += half.through(data.gram, shrinkage).block_sums()
+            weighted = list(zip(row_weights[index], data.weighted_grams))
+            uneven = [gram * weight for weight, gram in weighted if gram is not None]
+            if uneven:
+                gram = sum(uneven[1:], uneven[0])
+                sums[index] += cov.shrinkage.T.through(gram, cov.shrinkage).block_sums()
+            # Equal weights are a shared error in disguise, since C² = C − CUΓU'C.
+            even = sum(weight for weight, gram in weighted if gram is None)
+            middle = (0.0 if by_slot is None else by_slot[index]) - even * cov.gamma
+            sums[index] += even * cov.block_sums
+            if middle.any():
+                sums[index] += cov.squared_sums(middle)
         return sums
 
     def projection_sums(self, weights: FloatArray) -> FloatArray:
@@ -166,6 +167,11 @@ class CrossedFactor:
             blocks = projections[:, extent].reshape(len(sums), level.size, level.width, -1)
             sums[:, span, span] = np.einsum("bgic,bgjc->bij", blocks, blocks)
         return sums
+
+    def whitened_products(self) -> FloatArray:
+        """Z'C²Z."""
+        pairs = zip(self._pairs, self._projected)
+        return self.cross_products - np.array([p.T @ (cov.prior @ p) for (_, cov), p in pairs])
 
     def effects(self, weights: FloatArray) -> FloatArray:
         """ΓU'CZw, for one vector of weights per data set."""

@@ -292,6 +292,11 @@ class NestedFactor:
             sums[:, span, span] = outer_sums(flip(projection), flip(projection))
         return sums
 
+    def whitened_products(self) -> FloatArray:
+        """Z'C²Z."""
+        identity = np.broadcast_to(np.eye(self.cross_products.shape[1]), self.cross_products.shape)
+        return self.cross_products - sum(map(outer_sums, *self._project(identity)))
+
     def effects(self, weights: FloatArray) -> FloatArray:
         """ΓU'CZw, for one vector of weights per data set."""
         by_level = self._project(weights[:, :, None])[1]

@@ -37,6 +37,9 @@ class Factor(Protocol):
     def projection_sums(self, weights: FloatArray) -> FloatArray:
         """The block sums of U'CZww'Z'CU."""
 
+    def whitened_products(self) -> FloatArray:
+        """Z'C²Z."""
+
     def effects(self, weights: FloatArray) -> FloatArray:
         """ΓU'CZw."""
 
