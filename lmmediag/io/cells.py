@@ -76,7 +76,8 @@ class _Column:
         )
         if len(evident) == 1 and not (is_grouped and evident == {"."}):
             return next(iter(evident))
-        open_to_doubt = "[.,]" if sep == ";" or evident or is_grouped else ","
+        # Where points group thousands, commas mark decimals and so do not separate fields.
+        open_to_doubt = "[.,]" if sep != "," or evident or is_grouped else ","
         doubtful = _mask(self.written.str.contains(open_to_doubt))
         if not doubtful.any():
             return "."

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import codecs
 import re
-import unicodedata
 import warnings
+from collections.abc import Iterable
+from itertools import islice
 
 from lmmediag.exceptions import DataError, LmmediagWarning
+from lmmediag.io.code_pages import LATIN, east_asian_pages, likely_pages, looks_latin
+from lmmediag.io.labels import plain_text
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -16,15 +19,11 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_LATIN = ("cp1252", "cp1250", "cp1254", "cp1257")
-_CODE_PAGES = (*_LATIN, "cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp950", "mac_roman")
-_NOT_ASCII = re.compile(rb"[\x80-\xff]")
-_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060]")
 _SAMPLE_LINES = 2000
 
 
 def decode(content: bytes, encoding: str | None) -> str:
-    """The text, in one Unicode form so that labels which look the same are the same."""
+    """The text, by its byte-order mark, the encoding given, or the one that it seems to be in."""
     marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     chosen = marked or encoding or _wide_encoding(content)
     try:
@@ -40,7 +39,7 @@ def decode(content: bytes, encoding: str | None) -> str:
         text = _decode_code_page(content)
     text = text.rstrip("\x1a\x00")  # old DOS programs end a file so
     _reject_binary(text)
-    return text if text.isascii() else unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
+    return plain_text(text)
 
 
 def _reject_binary(text: str) -> None:
@@ -72,48 +71,42 @@ def _reading(content: bytes, encoding: str) -> str | None:
         return None
 
 
+def _sample(lines: Iterable[bytes]) -> bytes:
+    return b"\n".join(islice(lines, _SAMPLE_LINES))
+
+
+def _reject_mixture(lines: dict[int, bytes], is_latin: bool) -> None:
+    """Refuse UTF-8 lines among others, unless they are double-byte text that is UTF-8 by chance."""
+    valid = {n: line for n, line in lines.items() if _reading(line, "utf-8") is not None}
+    if not valid or not (is_latin or len(valid) > len(lines) / 2):
+        return
+    others = {n: line for n, line in lines.items() if n not in valid}
+    pages = [set(east_asian_pages(_sample(part.values()))) for part in (valid, others)]
+    if not pages[0] & pages[1]:
+        raise DataError(
+            f"It mixes encodings: line {min(valid):,} is UTF-8 and line {min(others):,} is not, so "
+            "one label could be read as two. Save it again as UTF-8, or pass encoding=."
+        )
+
+
 def _decode_code_page(content: bytes) -> str:
     """Decode text that is not Unicode, with a warning unless the likely code pages agree."""
     lines = {n: line for n, line in enumerate(content.splitlines(), 1) if not line.isascii()}
-    unicode_lines = [n for n, line in lines.items() if _reading(line, "utf-8") is not None]
-    sample = b"\n".join(list(lines.values())[:_SAMPLE_LINES])
-    # Other alphabets come in runs; accents stand among plain letters.
-    in_runs = sum(map(len, re.findall(rb"[\x80-\xff]{3,}", sample)))
-    is_latin = in_runs < len(_NOT_ASCII.findall(sample)) / 2
-    if unicode_lines and (is_latin or len(unicode_lines) > len(lines) / 2):
-        other = min(lines.keys() - unicode_lines)
-        raise DataError(
-            f"It mixes encodings: line {unicode_lines[0]:,} is UTF-8 and line {other:,} is not, so "
-            "one label could be read as two. Save it again as UTF-8, or pass encoding=."
-        )
-    readings = {_reading(content, page) for page in _LATIN}
-    if is_latin and len(readings) == 1 and (agreed := readings.pop()) is not None:
-        return agreed
-    for page in _likely_pages(sample, is_latin):
+    sample = _sample(lines.values())
+    is_latin = looks_latin(sample)
+    _reject_mixture(lines, is_latin)
+    if is_latin and not east_asian_pages(sample):
+        readings = {_reading(content, page) for page in LATIN}
+        if len(readings) == 1 and (agreed := readings.pop()) is not None:
+            return agreed
+    for page in likely_pages(sample):
         if (text := _reading(content, page)) is not None:
             word = re.search(r"\w*[^\x00-\x7f]+\w*", text)
             warnings.warn(
                 f"The file is not Unicode, and was read as {page}. If {word and word[0]!r} is "
-                "misspelt, pass the right encoding=, such as 'cp1250' or 'cp1251'.",
+                "misspelt, pass the right encoding=, such as 'cp1250' or 'gbk'.",
                 LmmediagWarning,
                 stacklevel=5,
             )
             return text
     raise DataError("Its encoding cannot be told. Pass encoding=, or save it again as UTF-8.")
-
-
-def _likely_pages(sample: bytes, is_latin: bool) -> list[str]:
-    """Code pages by how well the words read in them; the commoner of those that tie."""
-    from charset_normalizer import from_bytes
-
-    words = b" ".join(dict.fromkeys(re.findall(rb"[A-Za-z]*[\x80-\xff][@-z\x80-\xff]*", sample)))
-    matches = from_bytes(words, cp_isolation=list(_CODE_PAGES), threshold=1.0)
-    scores = {
-        page: (round(match.chaos, 1), 0.0 if is_latin else -match.coherence)
-        for match in matches
-        for page in match.could_be_from_charset
-    }
-    return sorted(
-        _CODE_PAGES,
-        key=lambda page: ((page in (*_LATIN, "mac_roman")) != is_latin, scores.get(page, (9, 0))),
-    )

@@ -15,6 +15,7 @@ import pandas as pd
 from lmmediag._typing import BoolArray, IntArray
 from lmmediag.exceptions import DataError, LmmediagError
 from lmmediag.formula.wording import count, listing
+from lmmediag.io.labels import ODD_SPACE
 from lmmediag.io.spellings import is_number, is_word
 
 TEXT = "string[pyarrow]"
@@ -70,8 +71,8 @@ class Table:
 
 
 def _tidy(column: pd.Series) -> pd.Series:
-    """Trim the cells, and turn numbers typed in full-width characters into plain ones."""
-    column = column.str.strip()
+    """Trim the cells, and make no-break spaces and full-width numbers plain."""
+    column = column.str.replace(ODD_SPACE, " ", regex=True).str.strip()
     wide = column.str.fullmatch("[-.,＋－．，０-９]*[０-９]").to_numpy(bool)
     return column.mask(wide, column[wide].str.normalize("NFKC")) if wide.any() else column
 

@@ -44,6 +44,15 @@ def _integer64(values: Any, attrs: _Attributes) -> Any:
     return pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min)
 
 
+def _spss_labelled(values: Any, attrs: _Attributes) -> Any:
+    """The package haven keeps SPSS's codes for missing values among the data."""
+    column = pd.Series(_unlabelled(values))
+    is_missing = column.isin(attrs.get("na_values", ()))
+    if "na_range" in attrs:
+        is_missing |= column.between(*attrs["na_range"])
+    return column.mask(is_missing).array
+
+
 def _columns(name: str, values: Any) -> Iterator[tuple[str, Any]]:
     """A column; or those of a matrix or nested frame, named as R prints them."""
     if isinstance(values, pd.DataFrame):
@@ -79,6 +88,7 @@ def _convert(parsed: Any, node: Any) -> Any:
         "Date": partial(_moments, seconds=86400),
         "POSIXct": partial(_moments, seconds=1),
         "integer64": _integer64,
+        "haven_labelled_spss": _spss_labelled,
     }
     return convert(replace(parsed, object=node), constructor_dict=constructors)
 

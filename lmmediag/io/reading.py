@@ -18,6 +18,7 @@ from lmmediag.formula.wording import listing, suggestion
 from lmmediag.io.cells import typed_frame
 from lmmediag.io.decoding import decode
 from lmmediag.io.delimited import split_text
+from lmmediag.io.labels import warn_of_lookalikes
 from lmmediag.io.layout import find_table, reject_repeated_names
 from lmmediag.io.r_files import read_r
 from lmmediag.io.stata import read_stata
@@ -101,8 +102,8 @@ def read_table(
     Warns
     -----
     LmmediagWarning
-        If a code page had to be guessed, a cell read as missing may be a label, or a column of
-        numbers was left as text.
+        If a code page had to be guessed, a cell read as missing may be a label, a column of
+        numbers was left as text, or two labels look like spellings of one.
     """
     if not isinstance(path, str | os.PathLike):
         raise LmmediagError(f"path must be the path of a file, not {type(path).__name__}.")
@@ -127,6 +128,7 @@ def read_table(
             raise DataError("It has no rows of data.")
     except DataError as error:
         raise DataError(f"Cannot read {os.fspath(path)!r}. {error}") from error.__cause__
+    warn_of_lookalikes(frame)
     return frame
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import datetime
-import unicodedata
 import warnings
 from dataclasses import replace
 from io import BytesIO
@@ -14,6 +13,7 @@ import pandas as pd
 
 from lmmediag.exceptions import DataError
 from lmmediag.formula.wording import listing, suggestion
+from lmmediag.io.labels import plain_text
 from lmmediag.io.layout import Grid
 from lmmediag.io.spellings import is_number
 
@@ -69,7 +69,7 @@ def _reject_uncomputed(content: bytes, title: str, rows: list[list[Any]], sheet:
 def _text(value: Any) -> str:
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         value = value.date()
-    return "" if value is None else unicodedata.normalize("NFC", str(value))
+    return "" if value is None else plain_text(str(value))
 
 
 def read_sheet(content: bytes, name: str | None) -> Grid:

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from openpyxl import Workbook
 
-from lmmediag.exceptions import DataError
+from lmmediag.exceptions import DataError, LmmediagWarning
 from lmmediag.io import read_table
 
 R_FILES = Path(__file__).parent / "r_files"
@@ -154,3 +154,30 @@ def test_a_file_cut_short_is_refused(trial, tmp_path, suffix):
     path.write_bytes(path.read_bytes()[:-30])
     with pytest.raises(DataError, match="cut short"):
         read_table(path)
+
+
+def test_a_sheet_loses_its_invisible_characters(workbook):
+    rows = [["site", "y"], ["North Hill", 1], ["North\u00a0Hill", 2], ["North Hill\u200b", 3]]
+    assert read_table(workbook(data=rows))["site"].tolist() == ["North Hill"] * 3
+
+
+@pytest.mark.parametrize("dtype", [object, "category"])
+@pytest.mark.parametrize(
+    ("other", "shown"), [("Zürich ", "'Zürich '"), ("Zu\u0308rich", r"'Zu\\u0308rich'")]
+)
+def test_typed_labels_stay_as_saved_with_a_warning(tmp_path, dtype, other, shown):
+    labels = ["Zürich", None, other]
+    saved = pd.DataFrame({"site": pd.Series(labels, dtype=dtype), "lists": [[1], [], [2, 3]]})
+    saved.to_parquet(tmp_path / "t.parquet")
+    with pytest.warns(LmmediagWarning, match=f"'site' holds both .* and {shown}"):
+        frame = read_table(tmp_path / "t.parquet")
+    assert contents(frame[["site"]]) == {"site": labels}
+
+
+def test_codes_that_spss_declares_missing_are_missing():
+    assert contents(read_table(R_FILES / "spss.rds")) == {
+        "id": [1, 2, 3, 4],
+        "income": [1.5, None, 3, None],
+        "age": [30, None, None, None],
+        "town": ["a", "b", None, "a"],
+    }

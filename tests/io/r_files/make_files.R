@@ -36,3 +36,13 @@ attr(tibble$y, "label") <- "Outcome"
 saveRDS(tibble, "tibble.rds")
 saveRDS(trial[c(2, 5), ], "subset.rds")
 saveRDS(list(a = 1, b = 2), "list.rds")
+
+# As haven::read_sav(user_na = TRUE) gives them.
+spss <- function(x, ...) {
+  structure(x, ..., class = c("haven_labelled_spss", "haven_labelled", "vctrs_vctr", typeof(x)))
+}
+survey <- data.frame(id = 1:4)
+survey$income <- spss(c(1.5, -99, 3, NA), labels = c(refused = -99), na_values = -99)
+survey$age <- spss(c(30L, 998L, NA, 999L), na_range = c(998L, 999L))
+survey$town <- spss(c("a", "b", "X", "a"), na_values = "X")
+saveRDS(survey, "spss.rds")
