@@ -6,14 +6,11 @@
 # correction. This page repeats its analysis beside the printed figures.
 
 # %%
-from pathlib import Path
-
 import matplotlib.pyplot as plt
 import pandas as pd
+from _published import published
 
 from lmmediag import GLMMEModel, datasets
-
-PUBLISHED = Path(__file__).parents[1] / "data" / "published"
 
 data = datasets.load_diabetes()
 model = GLMMEModel.from_formula("diabetes ~ me(fasting_glucose, var=0.01)", data, family="binomial")
@@ -30,7 +27,7 @@ print(results.summary())
 
 # %%
 fits = {"naive": model.fit("naive"), "MEM": model.fit(cov_type="plug_in")}
-printed = pd.read_csv(PUBLISHED / "thesis_table_5_5.csv", index_col=["deleted", "method"])
+printed = published("thesis_table_5_5", index=["deleted", "method"])
 rows = {}
 for (deleted, method), row in printed.iterrows():
     fit = fits[method].refit(drop=[] if deleted == "none" else int(deleted))
@@ -47,7 +44,7 @@ print(pd.DataFrame(rows, index=printed.columns).T.round(3).to_string())
 
 # %%
 influence = results.influence()
-printed = pd.read_csv(PUBLISHED / "thesis_table_5_6.csv", index_col="case")
+printed = published("thesis_table_5_6", index="case")
 ours = influence.summary_frame(["resid_studentized", "d1", "d2", "d3"])
 ours["local"] = results.local_influence("case_weight").local_distance
 printed.columns = ours.columns

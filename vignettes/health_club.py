@@ -7,15 +7,13 @@
 # its analysis beside the printed figures.
 
 # %%
-from pathlib import Path
-
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from _published import published
 
 from lmmediag import LinearMEModel, datasets
 
-PUBLISHED = Path(__file__).parents[1] / "data" / "published"
 FORMULA = "mile_time ~ weight + resting_pulse + strength + quarter_mile_time"
 
 data = datasets.load_health_club()
@@ -35,7 +33,7 @@ least_squares = LinearMEModel.from_formula(FORMULA, data, error_ratio={"mile_tim
 fits = {"LS": least_squares.fit(cov_type="information"), "LMEM": results}
 terms = ["intercept", *data.columns[1:]]
 coefficients, errors = {}, {}
-for _, row in pd.read_csv(PUBLISHED / "thesis_table_3_1.csv").iterrows():
+for _, row in published("thesis_table_3_1").iterrows():
     cases = [int(case) for case in row["deleted"].split() if case != "none"]
     refit, key = fits[row["method"]].refit(drop=cases), (row["deleted"], row["method"])
     coefficients[(*key, "ours")] = [*refit.params, refit.deviance]
@@ -55,7 +53,7 @@ print(pd.DataFrame(errors, index=terms).T.round(2).to_string())
 
 # %%
 influence = results.influence()
-printed = pd.read_csv(PUBLISHED / "thesis_table_3_2.csv", index_col="case")
+printed = published("thesis_table_3_2", index="case")
 ours = influence.summary_frame(
     ["leverage", "resid_studentized", "influence_function", "d1", "d2", "d3"]
 ).set_axis(printed.columns, axis=1)
@@ -109,7 +107,7 @@ results.local_influence("covariate", covariate="weight").plot(n_labels=3, ax=axe
 # resting pulse matters as much.
 
 # %%
-printed = pd.read_csv(PUBLISHED / "thesis_table_3_3.csv", index_col=["row", "column"])
+printed = published("thesis_table_3_3", index=["row", "column"])
 direction = results.local_influence("error_covariance").dmax
 print(printed.set_axis(["printed"], axis=1).assign(ours=direction).round(3).to_string())
 
@@ -121,7 +119,7 @@ print(printed.set_axis(["printed"], axis=1).assign(ours=direction).round(3).to_s
 # %%
 halved = equal | {"quarter_mile_time": 0.5}
 revised = LinearMEModel.from_formula(FORMULA, data, error_ratio=halved).fit()
-printed = pd.read_csv(PUBLISHED / "thesis_table_3_4.csv", index_col="term")
+printed = published("thesis_table_3_4", index="term")
 sigma = np.sqrt(revised.scale * revised.nobs / (revised.nobs - 1))  # as the thesis scales it
 table = pd.DataFrame(
     {

@@ -7,21 +7,13 @@
 # figures beside ours.
 
 # %%
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
+from _published import beside, published
 
 from lmmediag import SimultaneousModel, datasets
 
-PUBLISHED = Path(__file__).parents[1] / "data" / "published"
-printed = {k: pd.read_csv(PUBLISHED / f"thesis_table_2_{k}.csv", index_col=0) for k in (1, 2, 3, 4)}
-
-
-def compare(ours, theirs, digits=3):
-    both = pd.concat({"ours": ours, "printed": theirs.set_axis(ours.columns, axis=1)}, axis=1)
-    print(both.swaplevel(axis=1)[list(ours)].round(digits).to_string())
-
+printed = {k: published(f"thesis_table_2_{k}", index=0) for k in (1, 2, 3, 4)}
 
 model = SimultaneousModel.from_formula(
     [
@@ -46,7 +38,7 @@ for method, column in [("ols", "ols"), ("2sls", "tsls"), ("fiml", "fiml")]:
     ours = pd.DataFrame({"estimate": fit.params, "se": fit.bse})
     theirs = printed[1][[column, f"{column}_se"]]
     print(f"\n{method.upper()}: -L = {-fit.llf:.3f} (printed {theirs.iloc[-1, 0]})")
-    compare(ours, theirs[:-1].set_axis(ours.index))
+    beside(ours, theirs[:-1].set_axis(ours.index))
 
 # %% [markdown]
 # ## Residuals and leverage (table 2.2)
@@ -57,9 +49,9 @@ for method, column in [("ols", "ols"), ("2sls", "tsls"), ("fiml", "fiml")]:
 # %%
 influence = results.influence(deletion="missing")
 print("Studentized residuals")
-compare(influence.resid_studentized_internal, printed[2].filter(like="studentized"))
+beside(influence.resid_studentized_internal, printed[2].filter(like="studentized"))
 print("\nLeverage")
-compare(influence.leverage, printed[2].filter(like="leverage"))
+beside(influence.leverage, printed[2].filter(like="leverage"))
 results.plot_diagnostics()
 
 # %% [markdown]
@@ -75,7 +67,7 @@ results.plot_diagnostics()
 # below; the two slopes of consumption then nearly agree.
 
 # %%
-compare(influence.summary_frame(["d1", "d2", "d3", "d4"]), printed[2][["D1", "D2", "D3", "D4"]])
+beside(influence.summary_frame(["d1", "d2", "d3", "d4"]), printed[2][["D1", "D2", "D3", "D4"]])
 print("\nDFBETAS for 1980")
 dfbetas = {"ours": influence.dfbetas.loc[1980], "printed": -printed[3].loc[1980].to_numpy()}
 print(pd.DataFrame(dfbetas).round(3))
@@ -106,7 +98,7 @@ directions = pd.DataFrame(
     }
 ).assign(case_weight=results.local_influence("case_weight").dmax)
 theirs = printed[4][list(directions)]
-compare(directions * np.sign((directions * theirs).sum()), theirs, digits=2)
+beside(directions * np.sign((directions * theirs).sum()), theirs, digits=2)
 
 # %% [markdown]
 # For the endogenous variables the greatest curvature is reached in several directions, so the

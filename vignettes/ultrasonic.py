@@ -6,28 +6,16 @@
 # the thesis on influence in measurement error models, with its figures beside ours.
 
 # %%
-from pathlib import Path
-
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from _published import beside, published
 
 from lmmediag import NonlinearMEModel, datasets
 
-PUBLISHED = Path(__file__).parents[1] / "data" / "published"
-
 
 def printed(table):
-    return pd.read_csv(PUBLISHED / f"thesis_table_4_{table}.csv", index_col="case")
-
-
-def beside(ours, theirs, digits=3):
-    pairs = {
-        (name, source): frame.iloc[:, j].to_numpy()
-        for j, name in enumerate(ours)
-        for source, frame in (("ours", ours), ("printed", theirs))
-    }
-    print(pd.DataFrame(pairs, index=ours.index).round(digits).to_string())
+    return published(f"thesis_table_4_{table}", index="case")
 
 
 results = NonlinearMEModel.from_formula(
