@@ -121,10 +121,7 @@ class MixedMEInfluence(PaperMeasures):
         return float(3 * np.sqrt(n_fixed)) if member == "welsch_beta" else None
 
     def _pvalues(self) -> FloatArray:
-        from scipy.special import fdtrc
-
-        sizes = self._sets.sizes
-        return fdtrc(sizes, self._deletion.residual_freedom, self._shift_tests.external / sizes)
+        return self._deletion.shift_pvalues
 
     def flags(self, alpha: float = 0.05) -> pd.DataFrame:
         """Mark the deletions that pass a formal cut-off.
@@ -138,8 +135,9 @@ class MixedMEInfluence(PaperMeasures):
         -------
         DataFrame of bool
             ``cooks_beta``: above pF(p, n − p) at the upper 10% point, so that β_(S) leaves the 90%
-            confidence region. ``welsch_beta``, for cases: above 3√p. ``outlier``: significant in
-            the calibrated test, with Bonferroni's correction.
+            confidence region. ``welsch_beta``, for cases: above 3√p, which a few clean cases in
+            every thousand pass, so `summary` does not use it. ``outlier``: significant in the
+            calibrated test, with Bonferroni's correction.
         """
         check_alpha(alpha)
         marks = {}
@@ -173,16 +171,17 @@ class MixedMEInfluence(PaperMeasures):
             aspects.update({"random effects": self.cooks_ranef, "variances": self.cooks_gamma})
         aspects["precision"] = self.cov_trace
         aspects["outlier"] = self.resid_studentized_external.rename("student_resid")
+        # Not Welsch's cut-off: the clean cases that pass it grow in number with the data.
         beyond = {
-            "fixed effects": flags.drop(columns="outlier").to_numpy().any(axis=1),
+            "fixed effects": flags["cooks_beta"].to_numpy(),
             "outlier": flags["outlier"].to_numpy(),
         }
         table = ranked_table(aspects, beyond, top)
-        cutoffs = [f"{name} > {self._cutoff(name):.3g}" for name in flags.columns[:-1]]
         notes = [
-            f"* Past a cut-off: {' or '.join(cutoffs)} for the fixed effects, Bonferroni p < "
-            f"{alpha:g} for an outlier. Without a star: among the three largest and far above the "
-            "rest, which is a ranking and not a test; envelope() gives p-values."
+            f"* Past a cut-off: cooks_beta > {self._cutoff('cooks_beta'):.3g} for the fixed "
+            f"effects, Bonferroni p < {alpha:g} for an outlier. Without a star: among the three "
+            "largest and far above the rest, which is a ranking and not a test; envelope() gives "
+            "p-values."
         ]
         if table.empty:
             notes = ["Nothing passes a cut-off or stands far above the rest."]
@@ -190,7 +189,7 @@ class MixedMEInfluence(PaperMeasures):
             "Deleted": "cases" if self._labels is self._design.index else self._labels.name,
             "Deletions": len(self._sets),
             "Method": self.method,
-            "Past a cut-off": int(flags.to_numpy().any(axis=1).sum()),
+            "Past a cut-off": int(np.any(list(beyond.values()), axis=0).sum()),
         }
         if not self._proper.all():
             header["Could not be fitted"] = int((~self._proper).sum())
