@@ -74,8 +74,22 @@ def label_positions(index: pd.Index, labels: Any) -> IntArray:
     return np.unique(np.concatenate(found))
 
 
+def repeats_a_label(values: Any) -> bool:
+    """Whether this is a flat array or list with repeats, as a column of groups is."""
+    if getattr(values, "ndim", 1) != 1 or not pd.api.types.is_list_like(values):
+        return False
+    if not hasattr(values, "__len__") or any(map(pd.api.types.is_list_like, values)):
+        return False
+    return pd.Index(list(values)).has_duplicates
+
+
 def label_sets(index: pd.Index, sets: Any) -> tuple[list[IntArray], pd.Index]:
     """The positions and the name of each set in a list of sets of labels."""
+    if repeats_a_label(sets):
+        raise DataError(
+            "A list is read as the labels of rows to delete, and this one repeats a label. To "
+            "delete groups, give the name of the column that holds them."
+        )
     members = [as_labels(index, labels) for labels in as_labels(index, sets)]
     if not members or not all(members):
         raise DataError("Give at least one set, with at least one row label in each: [[9, 15]].")

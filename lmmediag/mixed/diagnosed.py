@@ -60,8 +60,8 @@ class MixedDiagnostics(MixedEstimates):
         ----------
         by : str, Series or list of lists, optional
             What to delete. The default is each row. The name of a grouping factor or of any column
-            of the data, or a Series, deletes each of its groups. A list of lists of row labels,
-            such as ``[[9, 15], [9, 16]]``, deletes each list.
+            or index level of the data, or a Series or array of each row's group, deletes each
+            group. A list of lists of row labels, such as ``[[9, 15], [9, 16]]``, deletes each list.
         method : {"exact", "approx", "refit"}, default "exact"
             ``"exact"`` is the closed form with the variance ratios held. ``"approx"`` is the
             papers' closed form, which leaves out a term in the measurement error. ``"refit"``
