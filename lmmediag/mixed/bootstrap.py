@@ -140,7 +140,7 @@ def bootstrap(
     if outcome.n_failed:
         message = (
             f"{outcome.n_failed:,} of {n_boot:,} bootstrap replicates could not be fitted: they "
-            "lost a coefficient, did not converge, or had too little spread for the stated error."
+            "lost a coefficient, did not converge, or had too little spread for the error variance."
         )
         if n_boot - outcome.n_failed < 2:
             raise FitError(f"{message} Simplify the model, or use the other bootstrap method.")

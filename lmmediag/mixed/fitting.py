@@ -7,6 +7,7 @@ from numbers import Real
 
 import numpy as np
 
+from lmmediag._terms import ErrorSource
 from lmmediag._typing import FloatArray
 from lmmediag.diagnostics.influence import warn_at_caller
 from lmmediag.diagnostics.options import check_choice, check_count
@@ -17,6 +18,9 @@ from lmmediag.mixed.fit import Fit
 from lmmediag.mixed.problem import Problem, build_problem
 from lmmediag.mixed.shrinkage import Shrinkage, choose_penalty
 from lmmediag.mixed.solvers.solve import Settings, solve_problem
+
+# A standardized σ² this small is mostly rounding error, which can pass for a stationary point.
+_VANISHED = 1e-12
 
 
 @dataclass(frozen=True)
@@ -84,7 +88,8 @@ def _solved(problem: Problem, settings: Settings, start: FloatArray | None = Non
             "The likelihood cannot be evaluated, because the model leaves no residual variance. "
             "Check that the response is not computed from the covariates or the groups."
         )
-    return Fit.from_solution(problem, settings, solution)
+    fit = Fit.from_solution(problem, settings, solution)
+    return fit if fit.scale > _VANISHED else replace(fit, converged=False)
 
 
 def _unfinished(fit: Fit) -> str:
@@ -102,19 +107,46 @@ def _unfinished(fit: Fit) -> str:
 
 def _too_much_error(problem: Problem, share: float) -> ErrorVarianceError:
     errors = problem.errors
-    stated = [(s, v) for s, v in zip(errors.sources, errors.mean_variances) if v > 0]
+    sized = [(s, v) for s, v in zip(errors.sources, errors.mean_variances) if v > 0]
     described = " and ".join(
-        f"{variance:.4g} for {source.name!r} (observed variance {source.observed_variance:.4g})"
-        for source, variance in stated
+        f"{variance:.4g}{'' if source.row_scale is None else ' on average'} for {source.name!r} "
+        f"(from {source.origin}; observed variance {source.observed_variance:.4g})"
+        for source, variance in sized
     )
-    largest = " and ".join(f"{_round_down(share * variance):.3g}" for _, variance in stated)
+    advice = [_limit_and_advice(source, variance, share) for source, variance in sized]
+    largest = " and ".join(limit for limit, _ in advice)
+    checks = " ".join(dict.fromkeys(check for _, check in advice))
     return ErrorVarianceError(
-        f"The stated error variance, {described}, is too large for these data: correcting for it "
-        "takes away more variation than the model leaves in the covariate or in the residuals, so "
-        f"the corrected likelihood has no proper maximum. The largest that works is about "
-        f"{largest}. Check that the value is a variance (var=) and not a standard deviation (sd=), "
-        "in the covariate's units; or fit a smaller one and call me_sensitivity()."
+        f"The error variance, {described}, is too large for these data: correcting for it takes "
+        "away more variation than the model leaves in the covariate or in the residuals, so the "
+        f"corrected likelihood has no proper maximum. The largest that works is about {largest}. "
+        f"{checks} To see what the error does, fit with a smaller var= and call me_sensitivity()."
     )
+
+
+def _limit_and_advice(source: ErrorSource, variance: float, share: float) -> tuple[str, str]:
+    """The largest error that works, also in the terms it was given in, and what to check."""
+    limit, keyword = f"{_round_down(share * variance):.3g}", source.origin.partition("=")[0]
+    if source.df:
+        return limit, (
+            "The replicates disagree this much, so check that they are readings of one quantity, "
+            "in the same units, with no codes for missing values."
+        )
+    if keyword == "reliability":
+        lowest = 1 - _round_down(share * variance / source.observed_variance)
+        return f"{limit} (reliability={lowest:.10g})", (
+            "Check that the reliability was measured on data like these: it depends on how much "
+            "the covariate varies, and not only on the instrument."
+        )
+    power = 0.5 if keyword == "sd" else 1.0
+    if source.row_scale is not None:
+        limit += f" ({_round_down(share**power):.3g} times each value of {source.origin})"
+    elif keyword == "sd":
+        limit += f" (sd={_round_down((share * variance) ** power):.3g})"
+    kinds = ["standard deviations", "variances"]
+    wanted, mistaken = kinds if keyword == "sd" else kinds[::-1]
+    given = f"{keyword}=" if "=" in source.origin else source.origin
+    return limit, f"Check that {given} holds {wanted}, not {mistaken}, in the covariate's units."
 
 
 def _round_down(value: float) -> float:

@@ -188,7 +188,7 @@ class MixedMEModel:
         Raises
         ------
         ErrorVarianceError
-            If the stated error is too large for the data.
+            If the measurement error is too large for the data.
 
         Warns
         -----

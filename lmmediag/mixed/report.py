@@ -75,7 +75,7 @@ def _add_comparison(page: Page, results: MixedMEResults) -> None:
     page.paragraph(
         "The naive fit takes every covariate as exact, which tends to pull the coefficient of a "
         "mismeasured one towards zero. Where the change is large beside the standard error, the "
-        "conclusion rests on the stated error variance."
+        "conclusion rests on the error variance being right."
     )
     page.table(results.compare_naive())
 

@@ -41,7 +41,7 @@ class DeletedEstimates(InfluenceBase):
         if reason is None:
             reason = "a coefficient or a variance rests on those rows alone (leverage 1)"
             if self._fit.problem.noise.n_parts:
-                reason += ", or the stated error variance is too large for the rows that remain"
+                reason += ", or the error variance is too large for the rows that remain"
         warn_undefined_deletions(self._labels[undefined], reason)
 
     @cached_property
