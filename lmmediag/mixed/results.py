@@ -74,7 +74,8 @@ class MixedMEResults(TidyTables):
         """Fit the same model, with the same options, without some rows.
 
         The columns of the design, the error variances and any d or alpha stay as they are, so the
-        coefficients mean the same in both fits.
+        coefficients mean the same in both fits. A standardized penalty is scaled to the rows that
+        remain, whereas ``influence(method="refit")`` holds it too.
 
         Parameters
         ----------
