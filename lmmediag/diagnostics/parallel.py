@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from numbers import Integral
 from typing import Any, TypeAlias, TypeVar
@@ -38,17 +38,17 @@ def replicate_rng(entropy: int, index: int) -> np.random.Generator:
 
 
 @cache
-def _blas_libraries() -> list[Any]:
+def _blas_controller() -> Any:
     # SciPy's wheels carry their own BLAS, which must be loaded before the search.
     import scipy.linalg  # noqa: F401
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+    return ThreadpoolController().select(user_api="blas")
 
 
 _limit_lock = threading.Lock()
 _limit_holders = 0
-_threads_before: list[tuple[Any, int]] = []
+_limit = ExitStack()
 
 
 @contextmanager
@@ -57,10 +57,9 @@ def single_threaded_blas() -> Iterator[None]:
     global _limit_holders
     with _limit_lock:
         if _limit_holders == 0:
-            counts = [(library, library.get_num_threads()) for library in _blas_libraries()]
-            _threads_before[:] = [(library, n) for library, n in counts if n and n > 1]
-            for library, _ in _threads_before:
-                library.set_num_threads(1)
+            blas = _blas_controller()
+            if any(library.get_num_threads() != 1 for library in blas.lib_controllers):
+                _limit.enter_context(blas.limit(limits=1))
         _limit_holders += 1
     try:
         yield
@@ -68,8 +67,7 @@ def single_threaded_blas() -> Iterator[None]:
         with _limit_lock:
             _limit_holders -= 1
             if _limit_holders == 0:
-                for library, n in _threads_before:
-                    library.set_num_threads(n)
+                _limit.close()
 
 
 def _run(function: Callable[[int, int], T], start: int, stop: int) -> T:
@@ -84,7 +82,15 @@ def _results(
         for batch in batches:
             yield _run(function, *batch)
         return
+    # threadpoolctl lets one thread at a time set OpenBLAS's limit, so for workers that are threads
+    # of this process the caller must be the one that sets it and lifts it.
+    with single_threaded_blas():
+        yield from _on_workers(function, batches, n_jobs)
 
+
+def _on_workers(
+    function: Callable[[int, int], T], batches: list[tuple[int, int]], n_jobs: int | None
+) -> Iterator[T]:
     from joblib import Parallel, delayed, effective_n_jobs
     from joblib.parallel import get_active_backend
 
