@@ -44,6 +44,7 @@ class ErrorSource:
     groups: IntArray | None = None  # None when each row has its own error
     by: str | None = None  # the name of the factor behind `groups`
     df: float | None = None  # degrees of freedom, when the variance was estimated from replicates
+    readings: FloatArray | None = None  # the covariate, when a reliability gave the variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +78,7 @@ class ErrorModel:
                 loadings=_take(source.loadings, rows),
                 row_scale=_take(source.row_scale, rows),
                 groups=_take(source.groups, rows),
+                readings=_take(source.readings, rows),
             )
             for source in self.sources
         )

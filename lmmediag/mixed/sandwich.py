@@ -8,6 +8,7 @@ import numpy as np
 
 from lmmediag._typing import FloatArray
 from lmmediag.mixed.algebra.operators import Operator, before_precision
+from lmmediag.mixed.estimated_error import estimated_error_excess
 from lmmediag.mixed.fit import Fit
 
 
@@ -46,21 +47,16 @@ def _general_excess(fit: Fit) -> FloatArray:
     return excess + directions.T @ traces @ directions
 
 
-def estimated_sources(fit: Fit) -> list[tuple[int, float]]:
-    """The sources whose variance came from replicates, with its relative variance."""
-    sources = fit.problem.errors.sources
-    return [(index, 2.0 / source.df) for index, source in enumerate(sources) if source.df]
+def _error_excess(fit: Fit) -> FloatArray:
+    """M − σ²A, with what it changes that some error variances came from the data."""
+    noise, excess = fit.problem.noise, known_error_excess(fit)
 
-
-def _estimated_error_excess(fit: Fit) -> FloatArray:
-    """What estimating error variances adds. Replicates' spread is independent of their mean."""
-    noise = fit.problem.noise
-    excess = np.zeros(fit.information.shape)
-    for index, relative_variance in estimated_sources(fit):
+    def shift(index: int) -> FloatArray:
         loadings = noise.covariance[index, index] * noise.by_sources[index, index]
-        shift = (noise.traces(fit.factor)[0] @ (loadings @ fit.weights))[:-1]
-        excess += relative_variance * np.outer(shift, shift)
-    return excess
+        return -(noise.traces(fit.factor)[0] @ (loadings @ fit.weights))[:-1]
+
+    known = fit.scale * fit.information + excess
+    return excess + estimated_error_excess(fit, known, shift, lambda: fit.whitened[:, :-1])
 
 
 def coefficient_covariance(fit: Fit, cov_type: str) -> FloatArray:
@@ -68,7 +64,7 @@ def coefficient_covariance(fit: Fit, cov_type: str) -> FloatArray:
     inverse = np.linalg.inv(fit.information)
     covariance = fit.scale * inverse
     if cov_type == "sandwich" and fit.problem.noise.n_parts:
-        covariance += inverse @ (known_error_excess(fit) + _estimated_error_excess(fit)) @ inverse
+        covariance += inverse @ _error_excess(fit) @ inverse
     penalty = fit.settings.penalty
     if penalty is not None:
         shrinkage = np.eye(len(inverse)) - (1.0 - penalty.pull) * fit.inverse @ penalty.matrix

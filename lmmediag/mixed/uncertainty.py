@@ -14,9 +14,10 @@ import numpy as np
 
 from lmmediag._typing import FloatArray
 from lmmediag.mixed.algebra.operators import Operator, Spread, before_precision, between_precisions
+from lmmediag.mixed.estimated_error import estimated_error_excess
 from lmmediag.mixed.fit import Fit
 from lmmediag.mixed.problem import Problem
-from lmmediag.mixed.sandwich import coefficient_covariance, estimated_sources, known_error_excess
+from lmmediag.mixed.sandwich import coefficient_covariance, known_error_excess
 from lmmediag.mixed.solvers.descent import natural_scale
 
 _DIFFERENCE = 1e-4
@@ -110,11 +111,15 @@ class Uncertainty:
             cross += np.outer(traces, channel.direction[:-1]) / scale**3
         excess = np.block([[known_error_excess(fit) / scale**2, cross.T], [cross, corner]])
 
-        for index, relative_variance in estimated_sources(fit):
+        def shift(index: int) -> FloatArray:
             doubled = problem.errors.scaled(1.0 + np.eye(len(problem.errors.sources))[index])
-            shift = self.score_shift(doubled.covariance)
-            excess += relative_variance * np.outer(shift, shift)
-        return excess
+            return self.score_shift(doubled.covariance)
+
+        def multipliers() -> FloatArray:
+            forms = [each.apply(fit.marginal_residuals) / (2 * scale**2) for each in whitened]
+            return np.column_stack([fit.whitened[:, :-1] / scale, *forms])
+
+        return excess + estimated_error_excess(fit, self.information + excess, shift, multipliers)
 
     @cached_property
     def _covariance_slopes(self) -> FloatArray:
