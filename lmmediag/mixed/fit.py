@@ -141,7 +141,7 @@ class Fit:
     @cached_property
     def projected(self) -> FloatArray:
         """U'[X r]."""
-        return self.problem.layout.design.T @ self.problem.columns @ self.recentre
+        return self.problem.sums.projected @ self.recentre
 
     @cached_property
     def whitened(self) -> FloatArray:

@@ -79,9 +79,9 @@ class Covariance:
         on_chain[space.layout.spans[space.layout.depth].start :] = 0.0
         half: Any = head.T.through(gram, space.as_matrix(on_chain))
         link = self._remainder.link
-        chained = sum(left[chain] @ (right[chain].T @ link) for _, left, right in half.tiers)
-        sums = half.through(gram, head).block_sums()
-        return sums + self._remainder.squared_sums(by_slot, chained if half.tiers else 0.0 * link)
+        terms = (left[chain] @ (right[chain].T @ link) for _, left, right in half.tiers)
+        added = self._remainder.squared_sums(by_slot, sum(terms, 0.0 * link))
+        return half.through(gram, head).block_sums() + added
 
     def _plain(self) -> PlainMatrix:
         matrix = self.prior @ self.gram

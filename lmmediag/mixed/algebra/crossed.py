@@ -69,6 +69,11 @@ class CrossedSums:
         """Z'Z for each data set."""
         return np.array([member.totals for member in self.members])
 
+    @property
+    def projected(self) -> FloatArray:
+        """U'Z of the first data set."""
+        return self.members[0].cross
+
     def without(
         self, columns: FloatArray, weightings: Sequence[Profile], rows: IntArray, bounds: IntArray
     ) -> CrossedSums:

@@ -120,6 +120,15 @@ class Layout:
                 current[: extent.stop] = level.parent[current[: extent.stop]]
         return tuple(owners)
 
+    @cached_property
+    def paths(self) -> IntArray:
+        """In a nested design, the `row_columns` that the rows of each finest group share."""
+        groups, columns = np.arange(self.levels[0].size), []
+        for level, extent in zip(self.levels, self.ranges):
+            columns.append(extent.start + groups[:, None] * level.width + np.arange(level.width))
+            groups = groups if level.parent is None else level.parent[groups]
+        return np.hstack(columns)
+
     def take(self, rows: IntArray) -> Layout:
         """These rows, with every group kept so that the columns of U stay the same."""
         levels = tuple(

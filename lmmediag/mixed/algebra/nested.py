@@ -92,6 +92,13 @@ class NestedSums:
             tuple(None if weights is None else grams(weights) for weights in weightings),
         )
 
+    @property
+    def projected(self) -> FloatArray:
+        """U'Z of the first data set."""
+        n_columns = self.totals.shape[1]
+        by_level = [c[:, :, 0].transpose(2, 0, 1).reshape(-1, n_columns) for c in self.crosses]
+        return np.concatenate([np.empty((0, n_columns)), *by_level])
+
     def without(
         self, columns: FloatArray, weightings: Sequence[Profile], rows: IntArray, bounds: IntArray
     ) -> NestedSums:
@@ -258,6 +265,8 @@ class NestedFactor:
     def noise_sums(self, row_weights: FloatArray, by_slot: FloatArray | None) -> FloatArray:
         """The block sums of U'CNCU, as minus the derivative of those of U'(V + εN)⁻¹U."""
         sums = self._sums
+        if len(sums.grams) == 1:
+            return self._one_level_noise_sums(row_weights, by_slot)
         step = 1j * _COMPLEX_STEP
         grams = list(sums.grams)
         for weights, weighted in zip(row_weights.T, sums.weighted_grams):
@@ -266,6 +275,18 @@ class NestedFactor:
         gamma = self._gamma if by_slot is None else self._gamma + step * by_slot
         moved = _Elimination(sums.layout, grams, gamma).back_substitution[0]
         return moved.imag / -_COMPLEX_STEP
+
+    def _one_level_noise_sums(
+        self, row_weights: FloatArray, by_slot: FloatArray | None
+    ) -> FloatArray:
+        """Σ P'U'NUP group by group, which is several times quicker than a complex step."""
+        gram, inverse = self._sums.grams[0], self._elimination.inverses[0]
+        noise = np.zeros(inverse.shape)
+        for weights, weighted in zip(row_weights.T, self._sums.weighted_grams):
+            noise += weights[:, None] * (gram if weighted is None else weighted[0])
+        if by_slot is not None:
+            noise += product(product(gram, for_all_groups(by_slot)), gram)
+        return outer_sums(flip(product(inverse, noise)), flip(inverse))
 
     def _project(self, weights: FloatArray) -> tuple[list[FloatArray], list[FloatArray]]:
         """U'CZw and ΓU'CZw for each level, from the coarsest down."""

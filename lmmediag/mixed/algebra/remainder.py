@@ -51,7 +51,7 @@ class Remainder:
             values, vectors = np.linalg.eigh(gamma[span, span])
             sizes = np.sqrt(np.maximum(values, _LEAST_RATIO))
             root[span, span], self._unscale[span, span] = vectors * sizes, (vectors / sizes).T
-        scale = self._expand(root)
+        scale, self._restore = self._expand(root), self._expand(self._unscale.T)
         self._basis = densify_if_full(basis @ scale)
         projected = gram @ self._basis
         self.link = projected[: space.remainder.start]
@@ -62,7 +62,7 @@ class Remainder:
         return self._space.expand(by_slot)[self._space.remainder, self._space.remainder]
 
     def _lift(self, columns: FloatArray) -> FloatArray:
-        return np.concatenate([self.link @ -columns, self._expand(self._unscale.T) @ columns])
+        return np.concatenate([self.link @ -columns, self._restore @ columns])
 
     def tier(self) -> Tier:
         """Its term in P, with a dense q × m panel."""
@@ -133,7 +133,7 @@ class Remainder:
         solved = np.zeros(self._inverse.shape)  # MF'ΣF
         for slots, product in self._solved_links.items():
             solved += by_slot[slots] * product
-        sums = self._crossed_sums(self._explained, self._explained @ middle)
+        sums = self._crossed_sums(self._explained.T, (middle @ self._explained).T)
         sums += self._crossed_sums(solved, self._inverse)
         sums += self._chain_sums(self._solved_links, solved.T + middle @ self._inverse)
         side = self._chain_sums(self._link_products(chained), self._inverse)

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from lmmediag._memory import require_memory
 from lmmediag._typing import FloatArray, IntArray
-from lmmediag.mixed.algebra.layout import Layout, Profile
+from lmmediag.mixed.algebra.layout import Layout, Profile, combine
 from lmmediag.mixed.algebra.tiered import (
     EffectMatrix,
     Panel,
@@ -21,6 +21,25 @@ from lmmediag.mixed.algebra.tiered import (
 
 # With this few random effects, full matrices are faster than SciPy's sparse bookkeeping.
 PLAIN_LIMIT = 128
+
+
+def _nested_gram(layout: Layout, weights: Profile) -> sparse.csr_array:
+    """U' diag(weights) U from sums by group, since a group meets only the groups that hold it."""
+    pieces = []
+    for index, (level, extent) in enumerate(zip(layout.levels, layout.ranges)):
+        groups = holders = np.arange(level.size)
+        for outer, outer_extent in zip(layout.levels[index:], layout.ranges[index:]):
+            for i, j in np.ndindex(level.width, outer.width):
+                products = combine(combine(level.columns[i], outer.columns[j]), weights)
+                sums = np.bincount(level.codes, products, level.size).astype(float)
+                rows = extent.start + groups * level.width + i
+                columns = outer_extent.start + holders * outer.width + j
+                pieces.append((sums, rows, columns))
+                if outer is not level:
+                    pieces.append((sums, columns, rows))
+            holders = holders if outer.parent is None else outer.parent[holders]
+    values, rows, columns = map(np.concatenate, zip(*pieces))
+    return sparse.csr_array((values, (rows, columns)), shape=(layout.n_columns,) * 2)
 
 
 class EffectSpace:
@@ -47,13 +66,18 @@ class EffectSpace:
     @cached_property
     def gram(self) -> Panel:
         """G = U'U."""
-        return self._gram(self.layout.design, None)
+        return self._whole_gram(None)
 
     def weighted_gram(self, weights: Profile, rows: IntArray | None = None) -> Panel:
         """U' diag(weights) U, over these rows or all."""
         if rows is not None:
             return self._gram(self.layout.design[rows], None if weights is None else weights[rows])
-        return self.gram if weights is None else self._gram(self.layout.design, weights)
+        return self.gram if weights is None else self._whole_gram(weights)
+
+    def _whole_gram(self, weights: Profile) -> Panel:
+        if self.layout.is_nested and not self.is_plain:
+            return _nested_gram(self.layout, weights)
+        return self._gram(self.layout.design, weights)
 
     def _gram(self, design: sparse.csr_array, weights: Profile) -> Panel:
         shape, size = (design.shape[0], self.layout.n_slots), self.layout.n_columns

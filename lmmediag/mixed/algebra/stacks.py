@@ -6,8 +6,11 @@ import numpy as np
 
 from lmmediag._typing import BoolArray, FloatArray
 
-# Below this many multiplications per matrix, calling BLAS for each one costs more than the work.
-_TINY_PRODUCT = 24
+# For products with vectors up to this size, calling BLAS for each one costs more than the work.
+_TINY_PRODUCT = 64
+# The same holds for LAPACK on many small matrices.
+_LARGEST_SWEPT = 12
+_FEWEST_SWEPT = 100
 
 
 def transpose(stack: FloatArray) -> FloatArray:
@@ -19,7 +22,8 @@ def multiply(left: FloatArray, right: FloatArray) -> FloatArray:
     """The product of each pair of matrices."""
     if left.shape[-1] == 1:
         return left * right
-    if left.shape[-2] * left.shape[-1] * right.shape[-1] <= _TINY_PRODUCT:
+    sizes = left.shape[-2], right.shape[-1]
+    if 1 in sizes and max(sizes) * left.shape[-1] <= _TINY_PRODUCT:
         return np.einsum("...ij,...jk->...ik", left, right)
     return left @ right
 
@@ -78,6 +82,8 @@ def invert_definite(
     The others are replaced by the identity, so that one bad matrix does not stop the rest.
     """
     identity = np.eye(stack.shape[-1])
+    if stack.ndim == 3 and 1 < len(identity) <= _LARGEST_SWEPT and len(stack) >= _FEWEST_SWEPT:
+        return _sweep(stack, floor)
     if stack.shape[-1] == 1:
         definite = stack[..., 0, 0] > floor
     else:
@@ -91,6 +97,26 @@ def invert_definite(
         stack = np.where(definite[..., None, None], stack, identity)
     inverse, logdet = invert(stack)
     return inverse, logdet, definite & np.isfinite(logdet)
+
+
+def _sweep(stack: FloatArray, floor: float) -> tuple[FloatArray, FloatArray, BoolArray]:
+    """`invert_definite` by Gauss–Jordan steps that each run across the whole stack."""
+    swept = stack.transpose(1, 2, 0).copy()
+    pivots = np.empty(swept.shape[1:])
+    with np.errstate(all="ignore"):
+        for k in range(len(swept)):
+            pivots[k] = swept[k, k]
+            column = swept[:, k].copy()
+            swept[:, k], swept[k, k] = 0.0, 1.0
+            swept[k] /= pivots[k]
+            column[k] = 0.0
+            swept -= column[:, None] * swept[k]
+        # The inverse's trace is within a factor of the size of 1 over the least eigenvalue.
+        definite = (pivots > 0).all(axis=0) & (floor * np.einsum("iis->s", swept) < 1)
+        logdet = np.where(definite, np.log(pivots).sum(axis=0), 0.0)
+    inverse = np.ascontiguousarray(swept.transpose(2, 0, 1))
+    inverse[~definite] = np.eye(len(swept))
+    return inverse, logdet, definite
 
 
 def map_eigenvalues(values: FloatArray, vectors: FloatArray) -> FloatArray:

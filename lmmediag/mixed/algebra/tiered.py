@@ -164,6 +164,17 @@ class TieredMatrix:
             total += block
         return total
 
+    @cached_property
+    def _by_finest_group(self) -> FloatArray:
+        return self.submatrices(self.layout.paths)
+
+    def row_blocks(self, rows: IntArray) -> FloatArray:
+        """The submatrix on the columns that each row of U touches."""
+        layout = self.layout
+        if layout.is_nested:
+            return self._by_finest_group.take(layout.levels[0].codes[rows], axis=0)
+        return self.submatrices(layout.row_columns.take(rows, axis=0))
+
 
 @dataclass(frozen=True, eq=False)
 class PlainMatrix:
@@ -215,6 +226,10 @@ class PlainMatrix:
     def submatrices(self, columns: IntArray) -> FloatArray:
         """The principal submatrix on each row of `columns`."""
         return self.values[columns[:, :, None], columns[:, None, :]]
+
+    def row_blocks(self, rows: IntArray) -> FloatArray:
+        """The submatrix on the columns that each row of U touches."""
+        return self.submatrices(self.layout.row_columns.take(rows, axis=0))
 
 
 EffectMatrix: TypeAlias = TieredMatrix | PlainMatrix

@@ -28,6 +28,7 @@ from lmmediag.mixed.deletion.stages import (
     VarianceScore,
     assemble,
 )
+from lmmediag.mixed.deletion.tails import f_tail
 from lmmediag.mixed.fit import Fit
 from lmmediag.mixed.likelihood import with_response
 
@@ -130,8 +131,26 @@ class Deletion:
     @cached_property
     def mean_shifts(self) -> tuple[MeanShift, FloatArray]:
         """The outlier tests and shifts. They come from the full fit, whatever the method."""
-        pieces = mean_shift_tests(self.rows, self.sets, self._patches)
+        fit, sets = self.fit, self.sets
+        if sets.are_single:
+            tests, shifts = self.rows.mean_shifts()
+            if np.array_equal(sets.rows, np.arange(len(shifts))):
+                return tests, shifts
+            return MeanShift(*(field[sets.rows] for field in tests)), shifts[sets.rows]
+        is_ordinary = not self.rows.has_error and fit.settings.penalty is None
+        if is_ordinary and self.method != "refit" and self.proper.all():
+            # Shifting a set's means is then the same as deleting it, which is already done.
+            explained = self.estimates.explained
+            internal, external = explained / fit.mean_square, explained / self.mean_square
+            return MeanShift(explained, self.mean_square, internal, external), self.press
+        pieces = mean_shift_tests(self.rows, sets, self._local.each(), self._patches.oversized)
         return assemble(pieces, len(self.sets), len(self.sets.rows))
+
+    @property
+    def shift_pvalues(self) -> FloatArray:
+        """The p-value of each external mean-shift test."""
+        sizes = self.sets.sizes
+        return f_tail(self.mean_shifts[0].external / sizes, sizes, self.residual_freedom)
 
     def scores(self, change: FloatArray, scale: FloatArray) -> VarianceScore:
         """The deleted data's derivatives in θ, at β − change and these σ²."""

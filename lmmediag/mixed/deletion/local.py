@@ -10,7 +10,14 @@ from scipy import sparse
 
 from lmmediag._typing import FloatArray
 from lmmediag.mixed.algebra.operators import Operator
-from lmmediag.mixed.algebra.stacks import dot, invert, multiply, times, trace_of_product, transpose
+from lmmediag.mixed.algebra.stacks import (
+    dot,
+    invert_definite,
+    multiply,
+    times,
+    trace_of_product,
+    transpose,
+)
 from lmmediag.mixed.algebra.tiered import EffectMatrix
 from lmmediag.mixed.deletion.factors import without_each_factor
 from lmmediag.mixed.deletion.patches import Patch, Patches
@@ -24,9 +31,9 @@ from lmmediag.mixed.deletion.removal import (
 from lmmediag.mixed.deletion.sets import RowSets
 from lmmediag.mixed.deletion.stages import EffectChanges, EffectInformation, FactorDistances, Piece
 from lmmediag.mixed.fit import Fit
-from lmmediag.mixed.likelihood import with_response
 
 _NUMBERS_IN_A_BLOCK = 2**21
+_NUMBERS_KEPT = 2**25
 
 
 class LocalSets:
@@ -37,7 +44,7 @@ class LocalSets:
         whitened = patch.gather(fit.whitened)
         self.frame = patch.frame([whitened])
         self.whitened = self.frame.project(whitened)
-        self.inverse, self.logdet = invert(self.frame.restrict(fit.precision))
+        self.inverse, self.logdet, _ = invert_definite(self.frame.restrict(fit.precision))
 
     def trace(self, operator: Operator) -> FloatArray:
         """tr(C[S,S]⁻¹ operator[S,S])."""
@@ -59,11 +66,11 @@ class LocalSets:
         if rank > 1:
             plain = transpose(self.whitened) @ (self.inverse @ self.whitened)
             return FullRemoval(plain - np.tensordot(lost, loadings, 1))
-        rows = np.empty((count, 1 + len(error_basis), size))
-        rows[:, :1], rows[:, 1:] = self.whitened, error_basis
-        core = np.zeros((count, rows.shape[1], rows.shape[1]))
-        core[:, :1, :1] = self.inverse
-        core[:, 1:, 1:] = -np.tensordot(lost, error_basis @ loadings @ error_basis.T, 1)
+        rows = np.empty((1 + len(error_basis), size, count))
+        rows[0], rows[1:] = self.whitened[:, 0].T, error_basis[:, :, None]
+        core = np.zeros((len(rows), len(rows), count))
+        core[0, 0] = self.inverse[:, 0, 0]
+        core[1:, 1:] = np.tensordot(error_basis @ -loadings @ error_basis.T, lost, (0, 1))
         return CaseRemoval(rows, core)
 
 
@@ -73,6 +80,8 @@ class LocalDeletion:
     def __init__(self, fit: Fit, sets: RowSets, patches: Patches, approximate: bool) -> None:
         self.fit, self._sets, self._patches = fit, sets, patches
         self._approximate = approximate
+        self._kept: list[LocalSets] = []
+        self._numbers_seen = 0
 
     @cached_property
     def error_basis(self) -> FloatArray | None:
@@ -86,10 +95,22 @@ class LocalDeletion:
     def each(self, whole_matrices: bool = False) -> Iterator[LocalSets]:
         """The patches, ready for work."""
         size = self.fit.problem.n_fixed + 1
-        rank = 1 if self.error_basis is None else 1 + len(self.error_basis)
-        squares = size**2 if whole_matrices or not self._sets.are_single else rank**2
-        patches = self._patches.each(2 * rank * size, 2 * squares)
-        return (LocalSets(self.fit, patch) for patch in patches)
+        if self._sets.are_single:
+            rank = 1 if self.error_basis is None else 1 + len(self.error_basis)
+            patches = self._patches.each(
+                2 * rank * size, 2 * (size if whole_matrices else rank) ** 2
+            )
+            yield from (LocalSets(self.fit, patch) for patch in patches)
+            return
+        # Finding the frames of larger sets is most of a stage's work, so the first are kept.
+        yield from self._kept
+        for patch in self._patches.each(4 * size, 8 * size**2, skip=len(self._kept)):
+            local = LocalSets(self.fit, patch)
+            self._numbers_seen += 2 * patch.design.size + patch.rows.size * (size + 3)
+            self._numbers_seen += local.whitened.size + 2 * local.inverse.size
+            if self._numbers_seen < _NUMBERS_KEPT:
+                self._kept.append(local)
+            yield local
 
     def estimates(self) -> Iterator[Piece]:
         """`Estimates`, and each deleted row's error of prediction."""
@@ -97,7 +118,8 @@ class LocalDeletion:
             patch = local.frame.patch
             removal, sizes = local.removal(self.error_basis), self._sets.sizes[patch.members]
             estimates = estimates_after(self.fit, removal, sizes, self._approximate)
-            errors = times(local.inverse, times(local.whitened, with_response(-estimates.change)))
+            moved = local.whitened[:, :, -1] + times(local.whitened[:, :, :-1], estimates.change)
+            errors = times(local.inverse, moved)
             yield Piece(patch.members, estimates, patch.by_entry(local.frame.expand(errors)))
 
     def effect_information(self) -> Iterator[Piece]:

@@ -100,5 +100,5 @@ def variance_scores(
             )
         for u, loading in enumerate(fit.loadings):
             gradient += _bilinear(loading, left, right)[:, None] * products[:, :, size + u]
-        share = removal.times(with_response(np.zeros(change[members].shape)))
+        share = removal.last_column
         yield Piece(members, VarianceScore(gradient, first_terms, products[:, :, :size], share))

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +15,10 @@ from lmmediag.mixed.algebra.layout import Profile
 from lmmediag.mixed.algebra.operators import Operator
 from lmmediag.mixed.algebra.space import EffectSpace
 from lmmediag.mixed.algebra.stacks import multiply, times, transpose
+from lmmediag.mixed.algebra.tiered import EffectMatrix
 from lmmediag.mixed.deletion.sets import RowSets
 
-_NUMBERS_IN_A_PATCH = 2**20
+_NUMBERS_IN_A_PATCH = 2**19
 # Sets whose sizes are within this ratio share a patch, the smaller ones padded.
 _SIZE_RATIO = 1.25
 # A set with a larger slice of U than this is quicker to delete by eliminating again.
@@ -40,6 +43,12 @@ class Patch:
             picked[~self.real] = 0.0
         return picked
 
+    def blocks(self, matrix: EffectMatrix) -> FloatArray:
+        """A q × q matrix on each set's `columns`."""
+        if self.rows.shape[1] == 1:
+            return matrix.row_blocks(self.rows[:, 0])
+        return matrix.submatrices(self.columns)
+
     def by_entry(self, values: FloatArray) -> tuple[IntArray, FloatArray]:
         """The real entries, and their share of a sets × size array."""
         if self.real is None:
@@ -55,7 +64,7 @@ class Patch:
         if weights is None:
             return Frame(self, np.linalg.qr(stacked)[0])
         root = np.sqrt(weights)[:, :, None]
-        return Frame(self, root * np.linalg.qr(root * stacked)[0])
+        return Frame(self, root * np.linalg.qr(root * stacked)[0], orthonormal=False)
 
 
 class Frame:
@@ -64,8 +73,8 @@ class Frame:
     Outside the basis C is the identity and any other operator is its diagonal.
     """
 
-    def __init__(self, patch: Patch, basis: FloatArray | None) -> None:
-        self.patch, self._basis = patch, basis
+    def __init__(self, patch: Patch, basis: FloatArray | None, orthonormal: bool = True) -> None:
+        self.patch, self._basis, self._orthonormal = patch, basis, orthonormal
         self.design = self.project(patch.design)
 
     def project(self, values: FloatArray) -> FloatArray:
@@ -81,20 +90,20 @@ class Frame:
             return self.design
         return self.project(profile[self.patch.rows][:, :, None] * self.patch.design)
 
-    def _diagonal(self, operator: Operator) -> FloatArray:
-        if isinstance(operator.diagonal, np.ndarray):
-            return operator.diagonal[self.patch.rows]
-        return np.full(self.patch.rows.shape, operator.diagonal)
+    def _restrict_diagonal(self, diagonal: float | FloatArray) -> FloatArray:
+        count, width, _ = self.design.shape
+        values: Any = diagonal[self.patch.rows] if isinstance(diagonal, np.ndarray) else diagonal
+        if self._basis is not None and (np.ndim(values) or not self._orthonormal):
+            return self.project(np.expand_dims(values, -1) * self._basis)
+        total = np.zeros((count, width * width))
+        total[:, :: width + 1] = values
+        return total.reshape(count, width, width)
 
     def restrict(self, operator: Operator) -> FloatArray:
         """The operator's submatrix on each set."""
-        diagonal = self._diagonal(operator)[:, :, None]
-        if self._basis is None:
-            total = diagonal * np.eye(diagonal.shape[1])
-        else:
-            total = self.project(diagonal * self._basis)
+        total = self._restrict_diagonal(operator.diagonal)
         for left, matrix, right in operator.terms:
-            half = multiply(self._scaled_design(left), matrix.submatrices(self.patch.columns))
+            half = multiply(self._scaled_design(left), self.patch.blocks(matrix))
             total += multiply(half, transpose(self._scaled_design(right)))
         return total
 
@@ -102,10 +111,12 @@ class Frame:
         """The trace on each set's rows, less the trace of `restrict`."""
         if self._basis is None and self.patch.real is None:
             return 0.0
-        diagonal = self._diagonal(operator)
+        patch, diagonal = self.patch, operator.diagonal
+        real = np.ones(patch.rows.shape) if patch.real is None else patch.real
+        if not isinstance(diagonal, np.ndarray):
+            return diagonal * (real.sum(axis=1) - self.design.shape[1])
         inside = 1.0 if self._basis is None else np.einsum("sij,sij->si", self._basis, self._basis)
-        real = 1.0 if self.patch.real is None else self.patch.real
-        return (diagonal * (real - inside)).sum(axis=1)
+        return (diagonal[patch.rows] * (real - inside)).sum(axis=1)
 
 
 class Patches:
@@ -136,17 +147,17 @@ class Patches:
         numbers = size * (touched + per_row) + touched * (touched + crossed) + per_set + 1
         return max(_NUMBERS_IN_A_PATCH // numbers, 1)
 
-    def each(self, per_row: int, per_set: int = 0) -> Iterator[Patch]:
+    def each(self, per_row: int, per_set: int = 0, skip: int = 0) -> Iterator[Patch]:
         """The patches, sized for work that holds this many numbers for each row and each set."""
+        build = self._single if self._sets.are_single else self._padded
+        return map(build, islice(self._members(per_row, per_set), skip, None))
+
+    def _members(self, per_row: int, per_set: int) -> Iterator[IntArray]:
         sets, layout = self._sets, self._space.layout
         if sets.are_single:
             count = self._count(1, layout.n_slots, per_row, per_set)
             for start in range(0, len(sets), count):
-                members = np.arange(start, min(start + count, len(sets)))
-                rows = sets.rows[members]
-                columns = layout.row_columns.take(rows, axis=0)
-                values = layout.row_values.take(rows, axis=0)[:, None, :]
-                yield Patch(members, members[:, None], rows[:, None], None, columns, values)
+                yield np.arange(start, min(start + count, len(sets)))
             return
         touched = np.diff(self._touched[1])
         classes = np.ceil(np.log(sets.sizes) / np.log(_SIZE_RATIO))
@@ -156,7 +167,13 @@ class Patches:
             members = members[np.argsort(touched[members], kind="stable")]
             count = self._count(sets.sizes[members].max(), touched[members[-1]], per_row, per_set)
             for start in range(0, len(members), count):
-                yield self._padded(members[start : start + count])
+                yield members[start : start + count]
+
+    def _single(self, members: IntArray) -> Patch:
+        rows, layout = self._sets.rows[members], self._space.layout
+        columns = layout.row_columns.take(rows, axis=0)
+        values = layout.row_values.take(rows, axis=0)[:, None, :]
+        return Patch(members, members[:, None], rows[:, None], None, columns, values)
 
     def _padded(self, members: IntArray) -> Patch:
         sets, (found, starts, places) = self._sets, self._touched

@@ -10,7 +10,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from lmmediag._typing import BoolArray, FloatArray
-from lmmediag.mixed.algebra.stacks import dot, invert, invert_definite, multiply, times, transpose
+from lmmediag.mixed.algebra.blocks import flip, product
+from lmmediag.mixed.algebra.stacks import dot, invert, invert_definite, times
 from lmmediag.mixed.fit import Fit
 from lmmediag.mixed.likelihood import with_response
 
@@ -27,6 +28,7 @@ class Estimates(NamedTuple):
     log_ratio: FloatArray  # log(|A_(S)|/|A|)
     trace_ratio: FloatArray  # tr(A A_(S)⁻¹)
     deleted_norm: FloatArray  # δ'A_(S)δ
+    explained: FloatArray  # without a penalty, Q − Q_(S) to all its digits
     proper: BoolArray
 
 
@@ -51,6 +53,11 @@ class FullRemoval:
         """Each share times its own vector."""
         return times(self.matrix, vectors)
 
+    @property
+    def last_column(self) -> FloatArray:
+        """Each share of [X r]'Cr."""
+        return self.matrix[:, :, -1]
+
     def system(self, information: FloatArray) -> System:
         """`information` less each share."""
         return _FullSystem(information, self.matrix[:, :-1, :-1])
@@ -68,7 +75,10 @@ class _FullSystem:
 
 
 class CaseRemoval:
-    """Each case's share as rows' @ core @ rows: its own row, and the directions of the error."""
+    """Each case's share as rows' @ core @ rows: its own row, and the directions of the error.
+
+    Cases run along the last axis of both, as in `blocks`.
+    """
 
     def __init__(self, rows: FloatArray, core: FloatArray) -> None:
         self._rows, self._core = rows, core
@@ -76,15 +86,24 @@ class CaseRemoval:
     @property
     def matrix(self) -> FloatArray:
         """Each share as a whole matrix."""
-        return multiply(transpose(self._rows), multiply(self._core, self._rows))
+        return product(flip(self._rows), product(self._core, self._rows)).transpose(2, 0, 1)
 
     def times(self, vectors: FloatArray) -> FloatArray:
         """Each share times its own vector."""
-        return times(transpose(self._rows), times(self._core, times(self._rows, vectors)))
+        return _low_rank_times(self._rows, self._core, vectors.T).T
+
+    @property
+    def last_column(self) -> FloatArray:
+        """Each share of [X r]'Cr."""
+        return product(flip(self._rows), product(self._core, self._rows[:, -1:]))[:, 0].T
 
     def system(self, information: FloatArray) -> System:
         """`information` less each share."""
-        return _CaseSystem(information, self._rows[:, :, :-1], self._core)
+        return _CaseSystem(information, self._rows[:, :-1], self._core)
+
+
+def _low_rank_times(rows: FloatArray, core: FloatArray, columns: FloatArray) -> FloatArray:
+    return product(flip(rows), product(core, product(rows, columns[:, None])))[:, 0]
 
 
 class _CaseSystem:
@@ -92,19 +111,18 @@ class _CaseSystem:
 
     def __init__(self, information: FloatArray, rows: FloatArray, core: FloatArray) -> None:
         self._inverse = np.linalg.inv(information)
-        count, rank, size = rows.shape
-        self._solved = (rows.reshape(count * rank, size) @ self._inverse).reshape(rows.shape)
-        leverage = multiply(self._solved, transpose(rows))
-        inverse, log_ratio = invert(np.eye(rank) - multiply(core, leverage))
+        self._solved = self._inverse @ rows
+        leverage = product(self._solved, flip(rows))
+        left = np.eye(len(rows))[:, :, None] - product(core, leverage)
+        inverse, log_ratio = invert(left.transpose(2, 0, 1))
         self.definite = log_ratio > np.log(_NO_INFORMATION)
         inverse[~self.definite] = 0.0
         self.log_ratio = np.where(self.definite, log_ratio, 0.0)
-        self._core = multiply(inverse, core)
-        self.trace_ratio = size + np.einsum("sij,sji->s", self._core, leverage)
+        self._core = product(np.ascontiguousarray(inverse.transpose(1, 2, 0)), core)
+        self.trace_ratio = len(information) + np.einsum("ijs,jis->s", self._core, leverage)
 
     def solve(self, vectors: FloatArray) -> FloatArray:
-        small = times(self._core, times(self._solved, vectors))
-        return vectors @ self._inverse + times(transpose(self._solved), small)
+        return (self._inverse @ vectors.T + _low_rank_times(self._solved, self._core, vectors.T)).T
 
 
 Removal = FullRemoval | CaseRemoval
@@ -115,7 +133,7 @@ def estimates_after(fit: Fit, removal: Removal, sizes: FloatArray, approximate: 
     count, n_fixed = len(sizes), fit.problem.n_fixed
     system = removal.system(fit.penalized)
     proper = system.definite & (fit.problem.nobs - sizes > n_fixed)
-    removed = removal.times(with_response(np.zeros((count, n_fixed))))
+    removed = removal.last_column
     target = removed[:, :-1]
     penalty = fit.settings.penalty
     corrected = fit.recentred(fit.state.corrected)
@@ -129,11 +147,13 @@ def estimates_after(fit: Fit, removal: Removal, sizes: FloatArray, approximate: 
     change = system.solve(target)
 
     deleted_norm = dot(change, target)
-    quadratic = fit.state.quadratic - removed[:, -1] - deleted_norm
+    explained = removed[:, -1] + deleted_norm
+    quadratic = fit.state.quadratic - explained
     if penalty is not None and not approximate:
         weights = with_response(-change)
         quadratic = dot(weights @ corrected - removal.times(weights), weights)
     proper &= quadratic > _NO_VARIANCE * fit.state.quadratic
     change[~proper] = 0.0
     quadratic[~proper] = fit.state.quadratic
-    return Estimates(change, quadratic, system.log_ratio, system.trace_ratio, deleted_norm, proper)
+    ratios = system.log_ratio, system.trace_ratio
+    return Estimates(change, quadratic, *ratios, deleted_norm, explained, proper)

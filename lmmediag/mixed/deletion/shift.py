@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
 from lmmediag._typing import FloatArray, IntArray
 from lmmediag.mixed.algebra.covariance import Covariance
 from lmmediag.mixed.algebra.stacks import dot, invert_definite, times, trace_of_product, transpose
-from lmmediag.mixed.deletion.patches import Frame, Patch, Patches
+from lmmediag.mixed.deletion.local import LocalSets
+from lmmediag.mixed.deletion.patches import Frame
 from lmmediag.mixed.deletion.removal import FullRemoval
 from lmmediag.mixed.deletion.rows import NO_RESIDUAL, RowStatistics
 from lmmediag.mixed.deletion.sets import RowSets
@@ -38,10 +39,12 @@ def _tests(
     return MeanShift(explained, deleted, *statistics)
 
 
-def _on_sets(rows: RowStatistics, frame: Frame) -> tuple[FloatArray, FloatArray, FloatArray]:
+def _on_sets(
+    rows: RowStatistics, frame: Frame, whitened: FloatArray | None = None
+) -> tuple[FloatArray, FloatArray, FloatArray]:
     """v, R and RNR on each set."""
     fit, patch = rows.fit, frame.patch
-    whitened = frame.project(patch.gather(fit.whitened))
+    whitened = frame.project(patch.gather(fit.whitened)) if whitened is None else whitened
     fixed = whitened[:, :, :-1]
     shares = frame.restrict(fit.precision) - fixed @ fit.inverse @ transpose(fixed)
     if not rows.has_error:
@@ -50,13 +53,15 @@ def _on_sets(rows: RowStatistics, frame: Frame) -> tuple[FloatArray, FloatArray,
     return whitened[:, :, -1], shares, frame.restrict(fit.whitened_noise) + half + transpose(half)
 
 
-def _patch_tests(rows: RowStatistics, patch: Patch, sizes: IntArray) -> Piece:
-    fit = rows.fit
-    spanning = [patch.gather(fit.whitened)]
-    if rows.has_error:
-        spanning.append(patch.gather(rows.noise_partner))
-    frame = patch.frame(spanning)
-    residuals, shares, noise = on_sets = _on_sets(rows, frame)
+def _patch_tests(rows: RowStatistics, local: LocalSets, sizes: IntArray) -> Piece:
+    fit, frame, patch = rows.fit, local.frame, local.frame.patch
+    if isinstance(fit.noise.diagonal, np.ndarray):
+        spanning = [patch.gather(fit.whitened), patch.gather(rows.noise_partner)]
+        frame = patch.frame(spanning)
+        on_sets = _on_sets(rows, frame)
+    else:  # Ψ lies in the frame that deletion uses
+        on_sets = _on_sets(rows, frame, local.whitened)
+    residuals, shares, noise = on_sets
     inverse, _, definite = invert_definite(shares, NO_RESIDUAL)
     shifts = np.where(definite[:, None], times(inverse, residuals), np.nan)
     expected: FloatArray | float = 0.0
@@ -141,17 +146,12 @@ def _inverse_form(
     return np.nan if failure else float(solution @ vector)
 
 
-def mean_shift_tests(rows: RowStatistics, sets: RowSets, patches: Patches) -> Iterator[Piece]:
+def mean_shift_tests(
+    rows: RowStatistics, sets: RowSets, patches: Iterable[LocalSets], oversized: IntArray
+) -> Iterator[Piece]:
     """`MeanShift`, and each row's estimated shift."""
-    if sets.are_single:
-        tests, shifts = rows.mean_shifts()
-        members = np.arange(len(sets))
-        chosen = MeanShift(*(field[sets.rows] for field in tests))
-        yield Piece(members, chosen, (members, shifts[sets.rows]))
-        return
-    size = rows.fit.problem.n_fixed + 1
-    for patch in patches.each(4 * size, 8 * size**2):
-        yield _patch_tests(rows, patch, sets.sizes[patch.members])
-    for members in patches.oversized[:, None]:
+    for local in patches:
+        yield _patch_tests(rows, local, sets.sizes[local.frame.patch.members])
+    for members in oversized[:, None]:
         tests, shifts = _oversized_tests(rows, sets.rows_of(members[0]))
         yield Piece(members, tests, (sets.entries(members), shifts))

@@ -121,10 +121,7 @@ class MixedMEInfluence(PaperMeasures):
         return float(3 * np.sqrt(n_fixed)) if member == "welsch_beta" else None
 
     def _pvalues(self) -> FloatArray:
-        from scipy.special import fdtrc
-
-        sizes = self._sets.sizes
-        return fdtrc(sizes, self._deletion.residual_freedom, self._shift_tests.external / sizes)
+        return self._deletion.shift_pvalues
 
     def flags(self, alpha: float = 0.05) -> pd.DataFrame:
         """Mark the deletions that pass a formal cut-off.
