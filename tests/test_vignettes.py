@@ -3,6 +3,7 @@
 import re
 import runpy
 from decimal import Decimal
+from itertools import zip_longest
 from pathlib import Path
 
 import pytest
@@ -32,6 +33,12 @@ def agree(old, new):
     return abs(old - new) <= max(Decimal(10) ** exponent, abs(old) / 1000, Decimal("1e-9"))
 
 
+def differences(old, new):
+    """The pairs of words or numbers on which two printed outputs disagree."""
+    pairs = zip_longest(tokens(old), tokens(new), fillvalue="")
+    return [pair for pair in pairs if not agree(*pair)]
+
+
 @pytest.mark.parametrize(
     ("old", "new", "expected"),
     [
@@ -42,10 +49,11 @@ def agree(old, new):
         ("0.5", "0.55", False),
         ("15", "16", False),
         ("yes", "no", False),
+        ("a 1", "a 1 2", False),
     ],
 )
 def test_comparison_forgives_only_rounding(old, new, expected):
-    assert agree(old, new) is expected
+    assert (not differences(old, new)) is expected
 
 
 @pytest.mark.parametrize("name", render["NAMES"])
@@ -56,9 +64,7 @@ def test_page_is_current(name, monkeypatch, tmp_path):
     stored = (render["PAGES"] / f"{name}.md").read_text(encoding="utf-8")
     assert OUTPUT.sub("", stored) == OUTPUT.sub("", page), STALE.format(name)
     for old, new in zip(OUTPUT.findall(stored), OUTPUT.findall(page), strict=True):
-        old, new = tokens(old), tokens(new)
-        changed = [pair for pair in zip(old, new) if not agree(*pair)]
-        assert not changed and len(old) == len(new), STALE.format(name)
+        assert not differences(old, new), STALE.format(name)
     assert {file.name for file in render["PAGES"].glob(f"{name}_*.png")} == set(figures)
 
 

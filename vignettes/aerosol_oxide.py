@@ -31,8 +31,8 @@ aerosol = MixedMEModel.from_formula(
 ).fit()
 drops = {"all cases": [], "without 33": 33, "without 31": 31, "without 14": 14}
 fits = {name: aerosol.refit(drop) for name, drop in drops.items()}
-ours = pd.DataFrame({"ratio": {name: fit.vcomp.iloc[0] / fit.scale for name, fit in fits.items()}})
-beside(ours, ratios.loc["aerosol", ["ratio"]], digits=6)
+ours = pd.Series({name: fit.vcomp.iloc[0] / fit.scale for name, fit in fits.items()})
+beside(ours.to_frame("ratio"), ratios.loc["aerosol", ["ratio"]], digits=6)
 
 # %% [markdown]
 # The paper's index plots put cases 33, 31 and 14 first for the variance ratio, and 14 and then 13
