@@ -19,9 +19,6 @@ from lmmediag.mixed.problem import Problem, build_problem
 from lmmediag.mixed.shrinkage import Shrinkage, choose_penalty
 from lmmediag.mixed.solvers.solve import Settings, solve_problem
 
-# A standardized σ² this small is mostly rounding error, which can pass for a stationary point.
-_VANISHED = 1e-12
-
 
 @dataclass(frozen=True)
 class FitOptions:
@@ -88,8 +85,7 @@ def _solved(problem: Problem, settings: Settings, start: FloatArray | None = Non
             "The likelihood cannot be evaluated, because the model leaves no residual variance. "
             "Check that the response is not computed from the covariates or the groups."
         )
-    fit = Fit.from_solution(problem, settings, solution)
-    return fit if fit.scale > _VANISHED else replace(fit, converged=False)
+    return Fit.from_solution(problem, settings, solution)
 
 
 def _unfinished(fit: Fit) -> str:

@@ -18,6 +18,7 @@ Panel: TypeAlias = Any  # a NumPy or SciPy sparse array
 
 # Above this share of nonzeros, BLAS on the full array beats sparse products.
 _DENSE_SHARE = 0.12
+_WHOLE_BELOW = 5
 
 
 def to_array(panel: Panel) -> FloatArray:
@@ -138,13 +139,24 @@ class TieredMatrix:
         return sum(forms, np.zeros(vectors.shape[0]))
 
     @cached_property
+    def _crossed_whole(self) -> FloatArray | None:
+        """The remainder's tiers multiplied out, if that takes little more room than they do."""
+        crossed = [tier for tier in self.tiers if tier.level == self.layout.depth]
+        if not crossed or self.layout.n_columns > _WHOLE_BELOW * crossed[0].left.shape[1]:
+            return None
+        whole = to_array(crossed[0].left @ crossed[0].right.T)
+        for _, left, right in crossed[1:]:
+            whole += to_array(left @ right.T)
+        return whole
+
+    @cached_property
     def _packed(self) -> list[Tier]:
         """The tiers as arrays, with every row cut down to the columns of its own group."""
         depth = self.layout.depth
         packed = [
             Tier(depth, *(np.ascontiguousarray(to_array(panel)) for panel in tier[1:]))
             for tier in self.tiers
-            if tier.level == depth
+            if tier.level == depth and self._crossed_whole is None
         ]
         for index, level in enumerate(self.layout.levels[:depth]):
             fold = np.tile(np.eye(level.width), (level.size, 1))
@@ -155,7 +167,11 @@ class TieredMatrix:
 
     def submatrices(self, columns: IntArray) -> FloatArray:
         """The principal submatrix on each row of `columns`."""
-        total = np.zeros((*columns.shape, columns.shape[1]))
+        whole = self._crossed_whole
+        if whole is None:
+            total = np.zeros((*columns.shape, columns.shape[1]))
+        else:
+            total = whole[columns[:, :, None], columns[:, None, :]]
         for level, left, right in self._packed:
             block = multiply(left.take(columns, axis=0), transpose(right.take(columns, axis=0)))
             if level < self.layout.depth and columns.shape[1] > 1:

@@ -17,6 +17,8 @@ _HALVINGS = 25
 _SHORT_GAP = 1e-3
 # The corrected likelihood is unbounded where Q reaches 0; an iteration this close is falling in.
 _COLLAPSED = 1e-4
+# A Q this small beside y'y is mostly rounding error, which can pass for a stationary point.
+_VANISHED = 1e-12
 
 
 class Solution(NamedTuple):
@@ -82,6 +84,7 @@ def descend(
         converged[members[going & ~moved & rounding]] = True
         members = members[moved]
         iterations[members] += 1
+    converged &= state.quadratic > _VANISHED * criterion.sums.totals[:, -1, -1]
     return Solution(criterion.problem.components.snapped(theta), state, converged, iterations)
 
 
