@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from functools import cache
 from numbers import Integral
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
+from lmmediag._threads import single_threaded_blas
 from lmmediag.exceptions import LmmediagError
 
 T = TypeVar("T")
@@ -35,39 +33,6 @@ def seed_entropy(seed: Seed) -> int:
 def replicate_rng(entropy: int, index: int) -> np.random.Generator:
     """The stream of one replicate, whichever batch or worker it falls to."""
     return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(int(index),)))
-
-
-@cache
-def _blas_controller() -> Any:
-    # SciPy's wheels carry their own BLAS, which must be loaded before the search.
-    import scipy.linalg  # noqa: F401
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController().select(user_api="blas")
-
-
-_limit_lock = threading.Lock()
-_limit_holders = 0
-_limit = ExitStack()
-
-
-@contextmanager
-def single_threaded_blas() -> Iterator[None]:
-    """Hold BLAS to one thread. The limit is the process's, so the last task out lifts it."""
-    global _limit_holders
-    with _limit_lock:
-        if _limit_holders == 0:
-            blas = _blas_controller()
-            if any(library.get_num_threads() != 1 for library in blas.lib_controllers):
-                _limit.enter_context(blas.limit(limits=1))
-        _limit_holders += 1
-    try:
-        yield
-    finally:
-        with _limit_lock:
-            _limit_holders -= 1
-            if _limit_holders == 0:
-                _limit.close()
 
 
 def _run(function: Callable[[int, int], T], start: int, stop: int) -> T:

@@ -74,7 +74,8 @@ class MixedEstimates(ResultsBase):
 
     @cached_property
     def _standardized_covariance(self) -> FloatArray:
-        return coefficient_covariance(self._fit, self.cov_type)
+        with self._fit.problem.threads():
+            return coefficient_covariance(self._fit, self.cov_type)
 
     @cached_property
     def _covariance(self) -> FloatArray:

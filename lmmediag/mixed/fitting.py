@@ -8,6 +8,7 @@ from numbers import Real
 import numpy as np
 
 from lmmediag._terms import ErrorSource
+from lmmediag._threads import row_work
 from lmmediag._typing import FloatArray
 from lmmediag.diagnostics.influence import warn_at_caller
 from lmmediag.diagnostics.options import check_choice, check_count
@@ -59,7 +60,8 @@ class FitOptions:
 def problem_of(design: Design) -> Problem:
     """The design in standardized form."""
     response = design.endog if design.offset is None else design.endog - design.offset
-    return build_problem(response, design.exog, design.exog_root, design.random, design.errors)
+    with row_work(len(response)):
+        return build_problem(response, design.exog, design.exog_root, design.random, design.errors)
 
 
 def fit_problem(design: Design, problem: Problem, options: FitOptions) -> tuple[Fit, FitOptions]:
@@ -77,7 +79,8 @@ def fit_problem(design: Design, problem: Problem, options: FitOptions) -> tuple[
 
 
 def _solved(problem: Problem, settings: Settings, start: FloatArray | None = None) -> Fit:
-    solution, share = solve_problem(problem, settings, start)
+    with problem.threads():
+        solution, share = solve_problem(problem, settings, start)
     if share < 1.0:
         raise _too_much_error(problem, share)
     if not np.isfinite(solution.state.deviance[0]):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -10,6 +11,7 @@ from itertools import combinations
 import numpy as np
 
 from lmmediag._terms import ErrorModel, RandomTerm
+from lmmediag._threads import row_work
 from lmmediag._typing import FloatArray, IntArray
 from lmmediag.exceptions import FitError, FormulaError
 from lmmediag.mixed.algebra.layout import Layout, Level, Profile, arrange, parents
@@ -71,6 +73,10 @@ class Problem:
         width = self.n_fixed + 1
         numbers = self.layout.n_columns * (width + self.layout.n_slots) + 4 * width**2
         return int(np.clip(_NUMBERS_IN_A_BATCH // numbers, 1, _LARGEST_BATCH))
+
+    def threads(self) -> AbstractContextManager[None]:
+        """The context to work in. Only a crossed design has dense algebra to share out."""
+        return row_work(self.nobs) if self.layout.is_nested else nullcontext()
 
     @cached_property
     def space(self) -> EffectSpace:

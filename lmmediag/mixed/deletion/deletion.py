@@ -56,7 +56,11 @@ class Deletion:
 
     def _join(self, direct: Iterable[Piece], local: Iterable[Piece] = ()) -> tuple[Any, FloatArray]:
         pieces = direct if self.method == "refit" else chain(direct, local)
-        return assemble(pieces, len(self.sets), len(self.sets.rows))
+        return self._assemble(pieces)
+
+    def _assemble(self, pieces: Iterable[Piece]) -> tuple[Any, FloatArray]:
+        with self.fit.problem.threads():
+            return assemble(pieces, len(self.sets), len(self.sets.rows))
 
     @cached_property
     def _refits(self) -> Refits:
@@ -133,7 +137,8 @@ class Deletion:
         """The outlier tests and shifts. They come from the full fit, whatever the method."""
         fit, sets = self.fit, self.sets
         if sets.are_single:
-            tests, shifts = self.rows.mean_shifts()
+            with fit.problem.threads():
+                tests, shifts = self.rows.mean_shifts()
             if np.array_equal(sets.rows, np.arange(len(shifts))):
                 return tests, shifts
             return MeanShift(*(field[sets.rows] for field in tests)), shifts[sets.rows]
@@ -144,7 +149,7 @@ class Deletion:
             internal, external = explained / fit.mean_square, explained / self.mean_square
             return MeanShift(explained, self.mean_square, internal, external), self.press
         pieces = mean_shift_tests(self.rows, sets, self._local.each(), self._patches.oversized)
-        return assemble(pieces, len(self.sets), len(self.sets.rows))
+        return self._assemble(pieces)
 
     @property
     def shift_pvalues(self) -> FloatArray:

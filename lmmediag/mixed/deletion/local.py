@@ -102,13 +102,13 @@ class LocalDeletion:
             )
             yield from (LocalSets(self.fit, patch) for patch in patches)
             return
-        # Finding the frames of larger sets is most of a stage's work, so the first are kept.
+        # Finding the frames is most of the work, and with error the outlier test needs them too.
         yield from self._kept
         for patch in self._patches.each(4 * size, 8 * size**2, skip=len(self._kept)):
             local = LocalSets(self.fit, patch)
             self._numbers_seen += 2 * patch.design.size + patch.rows.size * (size + 3)
             self._numbers_seen += local.whitened.size + 2 * local.inverse.size
-            if self._numbers_seen < _NUMBERS_KEPT:
+            if self.fit.problem.noise.n_parts and self._numbers_seen < _NUMBERS_KEPT:
                 self._kept.append(local)
             yield local
 

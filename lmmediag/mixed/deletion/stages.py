@@ -71,15 +71,22 @@ class MeanShift(NamedTuple):
     external: FloatArray
 
 
+def _as_slice(positions: IntArray) -> IntArray | slice:
+    is_run = len(positions) and (np.diff(positions) == 1).all()
+    return slice(positions[0], positions[-1] + 1) if is_run else positions
+
+
 def assemble(pieces: Iterable[Piece], n_sets: int, n_entries: int) -> tuple[Any, FloatArray]:
     """Join the pieces of a stage, which between them cover every set."""
     joined: Any = None
     by_entry = np.empty(n_entries)
     for members, by_set, entries in pieces:
         if joined is None:
-            joined = type(by_set)(*(np.empty((n_sets, *f.shape[1:]), f.dtype) for f in by_set))
+            # Sets vary fastest, as they do in the columns of a data frame.
+            joined = type(by_set)(*(np.empty((n_sets, *f.shape[1:]), f.dtype, "F") for f in by_set))
+        places = _as_slice(members)
         for field, values in zip(joined, by_set):
-            field[members] = values
+            field[places] = values
         if entries is not None:
-            by_entry[entries[0]] = entries[1]
+            by_entry[_as_slice(entries[0])] = entries[1]
     return joined, by_entry

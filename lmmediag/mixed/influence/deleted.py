@@ -65,8 +65,9 @@ class DeletedEstimates(InfluenceBase):
         return self._labelled(np.where(self._proper, values, np.nan), name)
 
     def _frame(self, values: FloatArray, columns: Any) -> pd.DataFrame:
-        masked = np.where(self._proper[:, None], values, np.nan)
-        return pd.DataFrame(masked, index=self._labels, columns=list(columns), copy=False)
+        if not self._proper.all():
+            values = np.where(self._proper[:, None], values, np.nan)
+        return pd.DataFrame(values, index=self._labels, columns=list(columns), copy=False)
 
     def _by_entry(self, values: FloatArray, name: str) -> pd.Series:
         """One value for each deleted row: under the set's label and its own, for larger sets."""

@@ -182,13 +182,14 @@ class RegressionMeasures(DeletedEstimates):
         """β − β_(S) over s_(S)√diag(A⁻¹)."""
         to_caller = self._fit.problem.to_caller
         scaled = to_caller / np.sqrt(dot(to_caller @ self._fit.inverse, to_caller))[:, None]
-        values = self._change @ scaled.T / np.sqrt(self._deletion.mean_square)[:, None]
-        return self._frame(values, self._design.names)
+        values = scaled @ self._change.T
+        values /= np.sqrt(self._deletion.mean_square)
+        return self._frame(values.T, self._design.names)
 
     @cached_property
     def _change_norm(self) -> FloatArray:
         """δ'Aδ."""
-        return dot(self._change @ self._fit.penalized, self._change)
+        return dot((self._fit.penalized @ self._change.T).T, self._change)
 
     @cached_property
     def _cooks_d(self) -> pd.Series:

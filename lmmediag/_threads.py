@@ -1,0 +1,53 @@
+"""Hold BLAS to one thread where more would only wait for each other."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from functools import cache
+from typing import Any
+
+# BLAS does not divide shorter columns among threads.
+_LONG_COLUMN = 5000
+
+
+@cache
+def _blas_controller() -> Any:
+    # SciPy's wheels carry their own BLAS, which must be loaded before the search.
+    import scipy.linalg  # noqa: F401
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+_limit_lock = threading.Lock()
+_limit_holders = 0
+_limit = ExitStack()
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Hold BLAS to one thread. The limit is the process's, so the last task out lifts it."""
+    global _limit_holders
+    with _limit_lock:
+        if _limit_holders == 0:
+            blas = _blas_controller()
+            if any(library.get_num_threads() != 1 for library in blas.lib_controllers):
+                _limit.enter_context(blas.limit(limits=1))
+        _limit_holders += 1
+    try:
+        yield
+    finally:
+        with _limit_lock:
+            _limit_holders -= 1
+            if _limit_holders == 0:
+                _limit.close()
+
+
+def row_work(n_rows: int) -> AbstractContextManager[None]:
+    """The context for many products with long, thin arrays.
+
+    Memory sets their pace, so a second thread gains little, and on a busy machine it costs a lot.
+    """
+    return single_threaded_blas() if n_rows >= _LONG_COLUMN else nullcontext()
