@@ -176,7 +176,8 @@ class InfluenceBase:
             Any column of ``summary_frame("all")``. The default is Cook's distance.
         threshold : float, optional
             Where to draw a line; for a two-sided measure, a distance from its null value. The
-            default is the measure's customary cut-off, if it has one.
+            default is the measure's customary cut-off, if it has one. A line far beyond all
+            the points is written in a corner instead.
         n_labels : int, default 5
             How many of the most extreme cases to label.
         ax : matplotlib.axes.Axes, optional

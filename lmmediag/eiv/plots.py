@@ -24,7 +24,7 @@ def diagnostic_sheet(
     axes = fig.subplots(2, 2).ravel()
     residuals = influence._measure(influence._BUBBLE_MEASURES[0]).rename("Studentized residual")
     plots.scatter_plot(
-        fitted.rename("Fitted value"),
+        fitted,
         residuals,
         hline=0,
         n_labels=n_labels,

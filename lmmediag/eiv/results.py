@@ -176,7 +176,11 @@ class RegressionResults(RefittableResults):
         -------
         matplotlib.figure.Figure
         """
-        return diagnostic_sheet(self.fittedvalues, self.influence(), n_labels=n_labels, fig=fig)
+        return diagnostic_sheet(self._plotted_fit(), self.influence(), n_labels=n_labels, fig=fig)
+
+    def _plotted_fit(self) -> pd.Series:
+        """What residuals are plotted against."""
+        return self.fittedvalues.rename("Fitted value")
 
     def _summary_header(self) -> list[tuple[str, Any]]:
         design = self._design

@@ -194,6 +194,9 @@ class MixedDiagnostics(MixedEstimates):
     ) -> Figure:
         """Plot studentized residuals against fitted values.
 
+        The fitted values are adjusted for the measurement error, which would otherwise tilt the
+        plot of a correct model.
+
         Parameters
         ----------
         kind : {"conditional", "marginal"}, default "conditional"

@@ -7,16 +7,16 @@ from numbers import Real
 
 import numpy as np
 
-from lmmediag._terms import ErrorSource
 from lmmediag._threads import row_work
 from lmmediag._typing import FloatArray
 from lmmediag.diagnostics.influence import warn_at_caller
 from lmmediag.diagnostics.options import check_choice, check_count
-from lmmediag.exceptions import ConvergenceWarning, ErrorVarianceError, FitError, LmmediagError
+from lmmediag.exceptions import ConvergenceWarning, FitError, LmmediagError
 from lmmediag.formula import Design
 from lmmediag.mixed.algebra.stacks import invert_definite
 from lmmediag.mixed.fit import Fit
 from lmmediag.mixed.problem import Problem, build_problem
+from lmmediag.mixed.refusal import too_much_error
 from lmmediag.mixed.shrinkage import Shrinkage, choose_penalty
 from lmmediag.mixed.solvers.solve import Settings, solve_problem
 
@@ -82,7 +82,7 @@ def _solved(problem: Problem, settings: Settings, start: FloatArray | None = Non
     with problem.threads():
         solution, share = solve_problem(problem, settings, start)
     if share < 1.0:
-        raise _too_much_error(problem, share)
+        raise too_much_error(problem, settings, share)
     if not np.isfinite(solution.state.deviance[0]):
         raise FitError(
             "The likelihood cannot be evaluated, because the model leaves no residual variance. "
@@ -102,57 +102,6 @@ def _unfinished(fit: Fit) -> str:
     else:
         cause = "no step improves the likelihood. Simplify the random terms"
     return f"The fit did not converge in {fit.iterations} iterations: {cause}."
-
-
-def _too_much_error(problem: Problem, share: float) -> ErrorVarianceError:
-    errors = problem.errors
-    sized = [(s, v) for s, v in zip(errors.sources, errors.mean_variances) if v > 0]
-    described = " and ".join(
-        f"{variance:.4g}{'' if source.row_scale is None else ' on average'} for {source.name!r} "
-        f"(from {source.origin}; observed variance {source.observed_variance:.4g})"
-        for source, variance in sized
-    )
-    advice = [_limit_and_advice(source, variance, share) for source, variance in sized]
-    largest = " and ".join(limit for limit, _ in advice)
-    checks = " ".join(dict.fromkeys(check for _, check in advice))
-    return ErrorVarianceError(
-        f"The error variance, {described}, is too large for these data: correcting for it takes "
-        "away more variation than the model leaves in the covariate or in the residuals, so the "
-        f"corrected likelihood has no proper maximum. The largest that works is about {largest}. "
-        f"{checks} To see what the error does, fit with a smaller var= and call me_sensitivity()."
-    )
-
-
-def _limit_and_advice(source: ErrorSource, variance: float, share: float) -> tuple[str, str]:
-    """The largest error that works, also in the terms it was given in, and what to check."""
-    limit, keyword = f"{_round_down(share * variance):.3g}", source.origin.partition("=")[0]
-    if source.df:
-        return limit, (
-            "The replicates disagree this much, so check that they are readings of one quantity, "
-            "in the same units, with no codes for missing values."
-        )
-    if keyword == "reliability":
-        lowest = 1 - _round_down(share * variance / source.observed_variance)
-        return f"{limit} (reliability={lowest:.10g})", (
-            "Check that the reliability was measured on data like these: it depends on how much "
-            "the covariate varies, and not only on the instrument."
-        )
-    power = 0.5 if keyword == "sd" else 1.0
-    if source.row_scale is not None:
-        limit += f" ({_round_down(share**power):.3g} times each value of {source.origin})"
-    elif keyword == "sd":
-        limit += f" (sd={_round_down((share * variance) ** power):.3g})"
-    kinds = ["standard deviations", "variances"]
-    wanted, mistaken = kinds if keyword == "sd" else kinds[::-1]
-    given = f"{keyword}=" if "=" in source.origin else source.origin
-    return limit, f"Check that {given} holds {wanted}, not {mistaken}, in the covariate's units."
-
-
-def _round_down(value: float) -> float:
-    if value <= 0:
-        return 0.0
-    unit = 10.0 ** (np.floor(np.log10(value)) - 2)
-    return float(np.floor(value / unit) * unit)
 
 
 def _check_variances_identified(design: Design, fit: Fit) -> None:

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _FONT_SIZE = 8
-_LONGEST_LABEL = 28
+_LONGEST_LABEL = 40
 # Where a label's near edge may lie, in points from its marker: across, and up.
 _SPOTS = np.array(
     [

@@ -298,3 +298,13 @@ def test_bad_calls(call, message):
 def test_a_plot_of_residuals_needs_single_rows():
     with pytest.raises(LmmediagError, match=r"single rows only.*without by="):
         fit().influence(by="site").plot_influence()
+
+
+def test_the_residual_plot_of_a_correct_model_is_level():
+    rng = np.random.default_rng(0)
+    true = rng.normal(size=2000)
+    data = pd.DataFrame({"x": rng.normal(true), "y": rng.normal(2 * true)})
+    results = LinearMEModel.from_formula("y ~ x", data, error_ratio={"y": 1, "x": 1}).fit()
+    assert results.fittedvalues.corr(results.resid) < -0.5
+    axes = results.plot_diagnostics(fig=Figure()).axes[0]
+    assert abs(np.corrcoef(max((line.get_xydata() for line in axes.lines), key=len).T)[0, 1]) < 0.05

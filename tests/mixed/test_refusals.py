@@ -135,6 +135,18 @@ def test_the_largest_error_named_is_about_the_largest_that_works(statement):
     refusal(fit_with(f"x, var={1.1 * limit}"))
 
 
+def test_of_several_errors_the_one_at_fault_is_named():
+    def fit(variance):
+        formula = f"y ~ me(x, var=0.1) + me(z, var={variance}) + w + (1|g)"
+        return MixedMEModel.from_formula(formula, DATA).fit
+
+    message = refusal(fit(3))
+    assert "for 'z'" in message and "'x'" not in message
+    limit = number_after("works is about ", message)
+    assert fit(0.9 * limit)().converged
+    refusal(fit(1.1 * limit))
+
+
 @pytest.mark.parametrize(
     ("statement", "words", "restated"),
     [
@@ -166,7 +178,7 @@ def test_the_advice_fits_where_the_variance_came_from():
 
 
 def test_each_of_several_errors_is_named():
-    model = MixedMEModel.from_formula("y ~ me(x, var=3) + me(z, reliability=0.5) + (1|g)", DATA)
+    model = MixedMEModel.from_formula("y ~ me(x, var=3) + me(z, reliability=0.01) + (1|g)", DATA)
     assert re.search("3 for 'x' .* for 'z' .*var= holds.*the reliability", refusal(model.fit))
 
 

@@ -48,6 +48,11 @@ class LinearMEResults(RegressionResults):
     def _mismeasured(self) -> Sequence[str]:
         return [self._design.names[column] for column in self._fit.mismeasured]
 
+    def _plotted_fit(self) -> pd.Series:
+        # Fitted values at the readings share their error with the residuals, which tilts the plot.
+        moved = (self._fit.predicted_exog - self._fit.exog) @ self.params.to_numpy()
+        return (self.fittedvalues + moved).rename("Fitted value, at the corrected covariates")
+
     @property
     def deviance(self) -> float:
         """The thesis's deviance v'v / q², for residuals v whose variance is `scale` times q."""
