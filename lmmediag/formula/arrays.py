@@ -73,7 +73,7 @@ def design_from_arrays(
         levels=Levels(groupings),
         errors=errors,
         _snapshot=Snapshot(pd.DataFrame(data, index=kept, copy=True)),
-        _encoder=_ArrayEncoder(fixed.is_named),
+        _encoder=ArrayEncoder(fixed.is_named),
     ).checked()
     readings = [matrix[:, source.columns[0]] for source in errors.sources]
     warn_if_shared(errors, readings, list(groupings.values()))
@@ -216,14 +216,18 @@ def _square(me_cov: Any, p: int) -> FloatArray:
 
 
 @dataclass(frozen=True)
-class _ArrayEncoder:
+class ArrayEncoder:
+    """The `Encoder` of a design that was made from arrays."""
+
     is_named: bool
 
     @property
     def namespace(self) -> Mapping[str, Any]:
+        """Empty, since there is no formula."""
         return {}
 
     def encode(self, design: Design, new_data: Any, random: bool, groups: Any) -> NewData:
+        """New rows in the design's columns and groups."""
         fixed = self._fixed(new_data, design.names)
         factors = _new_groups(groups, design, fixed.n) if random and design.random else []
         index = _common_index([fixed, *factors])

@@ -75,7 +75,7 @@ def build_design(
     errors = error_model(parsed.mismeasured, rows, fixed, values, grouping_of, me_cov, attrs)
     offset = total_offset(parsed.offsets, rows)
     scope.is_learning = False
-    not_row_wise = _not_row_wise(parsed, rows)
+    not_row_wise = find_not_row_wise(parsed, rows)
     design = Design(
         formula=formula,
         endog=endog,
@@ -210,7 +210,8 @@ def _widest(layout: Layout) -> str:
     return ""
 
 
-def _not_row_wise(parsed: Formula, rows: Rows) -> frozenset[Expression]:
+def find_not_row_wise(parsed: Formula, rows: Rows) -> frozenset[Expression]:
+    """The expressions whose value in one row depends on the other rows."""
     single = [c.readings[0] for c in parsed.mismeasured if not c.is_replicated]
     used = (*parsed.exact, *single, *parsed.offsets, *parsed.groups)
     return frozenset(expression for expression in used if not rows.is_row_wise(expression))

@@ -75,7 +75,8 @@ class FactorCoding:
         return len(self.levels)
 
     @cached_property
-    def _contrasts(self) -> tuple[FloatArray, list[str]]:
+    def contrasts(self) -> tuple[FloatArray, list[str]]:
+        """The contrast matrix, and the suffix of each of its columns."""
         contrasts = contrast_matrix(self.contrast, self.levels, self.label)
         self.contrast = True  # only the matrix is needed from here on, and it pickles
         return contrasts
@@ -83,7 +84,7 @@ class FactorCoding:
     def names(self, full: bool) -> list[str]:
         """The names of its columns."""
         if self.contrast is not None:
-            suffixes = self._contrasts[1]  # a bad contrast is reported even where it is not used
+            suffixes = self.contrasts[1]  # a bad contrast is reported even where it is not used
         else:
             suffixes = [f"[T.{level}]" for level in self.levels[1:]]
         if full:
@@ -94,7 +95,7 @@ class FactorCoding:
         """Its columns, one to a row."""
         if full or self.contrast is None:
             return codes == np.arange(0 if full else 1, self.size)[:, None]
-        return self._contrasts[0].T[:, codes]
+        return self.contrasts[0].T[:, codes]
 
     def empty(self) -> FloatArray:
         """The codes of no rows."""

@@ -45,10 +45,13 @@ class MixedMEModel:
     Attributes
     ----------
     formula : str or None
+        The formula, or None for a model made from arrays.
     endog, exog : ndarray
         The response and design of the rows in the fit, read-only.
     endog_names : str
+        The name of the response.
     exog_names : list of str
+        The names of the coefficients.
     """
 
     def __init__(

@@ -34,11 +34,13 @@ class MixedMEResults(TidyTables):
     Attributes
     ----------
     model : MixedMEModel
+        The model that was fitted.
     scale : float
         The residual variance σ², with the measurement error's share taken out.
     nobs, df_resid : int
         The rows in the fit, and those less the fixed effects.
     converged, reml : bool
+        Whether the iteration finished, and whether the likelihood is the restricted one.
     method, cov_type : str
         The solver and the kind of standard errors used.
     d, alpha : float or None

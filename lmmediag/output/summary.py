@@ -145,6 +145,7 @@ class Summary:
     Attributes
     ----------
     title : str
+        The heading.
     tables : dict of DataFrame
         The tables at full precision, by name or by position. As in statsmodels, ``tables[0]``
         (``"Overview"``) holds the facts at the top and ``tables[1]`` is the first table proper.

@@ -40,11 +40,15 @@ class SimultaneousResults(RefittableResults):
     llf : float
         The system's log-likelihood at these coefficients, maximized over the error covariance.
     method : str
+        The estimator.
     nobs : int
+        The rows in the fit.
     df_resid : int
         Rows times equations, less coefficients.
     converged : bool
+        Whether the estimates are final.
     model : SimultaneousModel
+        The model that was fitted.
     """
 
     def __init__(self, model: Any, fit: SystemFit, maxiter: int) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lmmediag.formula import Design
-from lmmediag.formula.arrays import _ArrayEncoder
+from lmmediag.formula.arrays import ArrayEncoder
 from lmmediag.formula.columns import Snapshot
 from lmmediag.formula.design import Encoder
 from lmmediag.formula.encoder import FormulaEncoder
@@ -24,7 +24,7 @@ from lmmediag.storage.variables import dump_variable, load_variable
 def dump_encoder(design: Design) -> Record:
     """The levels, contrasts, variables and rows that give the formula its meaning."""
     encoder = design._encoder
-    if isinstance(encoder, _ArrayEncoder):
+    if isinstance(encoder, ArrayEncoder):
         return {"named_columns": encoder.is_named}
     assert isinstance(encoder, FormulaEncoder)
     variables = {name: dump_variable(value) for name, value in encoder.namespace.items()}
@@ -71,7 +71,7 @@ def _dump_coding(coding: Coding) -> Record:
     if isinstance(coding, NumericCoding):
         spans = bool(coding.spans_intercept)
         return {"term": coding.label, "suffixes": list(coding.suffixes), "spans_intercept": spans}
-    matrix, suffixes = (None, None) if coding.contrast is None else coding._contrasts
+    matrix, suffixes = (None, None) if coding.contrast is None else coding.contrasts
     levels = dump_labels(coding.levels, f"the factor {coding.label!r}")
     return {"term": coding.label, "levels": levels, "contrasts": matrix, "suffixes": suffixes}
 
@@ -92,7 +92,7 @@ def load_encoder(
 ) -> Encoder:
     """The reverse of `dump_encoder`. `namespace` supplies only what could not be stored."""
     if text is None:
-        return _ArrayEncoder(record["named_columns"])
+        return ArrayEncoder(record["named_columns"])
     dot, not_stored = tuple(record["dot"]), tuple(record["not_stored"])
     formula = parse(text, dot)
     variables: list[Variable] = [*formula.exact, *formula.mismeasured]

@@ -74,8 +74,7 @@ def _agrees(design: Design, fit: Fit, estimates: Record) -> bool:
     shift = np.abs(design.exog @ (fit.problem.coefficients(fit.weights) - saved)).max()
     rounding = 1e-12 * (np.abs(design.exog) @ np.abs(saved)).max()
     sd, saved_sd = np.sqrt(_scale(fit)), np.sqrt(estimates["scale"])
-    # The solver may report estimates from one step, of at most `tol`, before its ratios.
-    allowed = max(_AGREEMENT, fit.settings.tol) * sd * np.sqrt(1 + fit.theta.max(initial=0.0))
+    allowed = _AGREEMENT * sd * np.sqrt(1 + fit.theta.max(initial=0.0))
     return bool(max(shift - rounding, abs(sd - saved_sd)) <= allowed)
 
 

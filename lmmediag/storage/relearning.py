@@ -16,7 +16,7 @@ import numpy as np
 from lmmediag._typing import FloatArray
 from lmmediag.exceptions import FormulaError, LmmediagError
 from lmmediag.formula import Design, NewData
-from lmmediag.formula.build import _not_row_wise
+from lmmediag.formula.build import find_not_row_wise
 from lmmediag.formula.columns import Snapshot, get_column
 from lmmediag.formula.encoder import FormulaEncoder, covariate_values
 from lmmediag.formula.evaluation import Rows
@@ -93,7 +93,7 @@ class LoadedEncoder(RefitEncoder):
         for covariate in formula.mismeasured:
             covariate_values(covariate, rows)
         scope.is_learning = False
-        learnt = {"scope": scope, "not_row_wise": _not_row_wise(formula, rows)}
+        learnt = {"scope": scope, "not_row_wise": find_not_row_wise(formula, rows)}
         return FormulaEncoder(**{**_parts(self), **learnt})
 
     def _check(self, encoder: FormulaEncoder, design: Design, random: bool) -> None:

@@ -178,8 +178,8 @@ def test_the_advice_fits_where_the_variance_came_from():
 
 
 def test_each_of_several_errors_is_named():
-    model = MixedMEModel.from_formula("y ~ me(x, var=3) + me(z, reliability=0.01) + (1|g)", DATA)
-    assert re.search("3 for 'x' .* for 'z' .*var= holds.*the reliability", refusal(model.fit))
+    model = MixedMEModel.from_formula("y ~ me(z, var=3) + me(x, reliability=0.05) + (1|g)", DATA)
+    assert re.search("3 for 'z' .* for 'x' .*var= holds.*the reliability", refusal(model.fit))
 
 
 def test_a_group_level_covariate_with_an_error_per_row_warns_once_and_names_by():

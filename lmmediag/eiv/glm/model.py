@@ -58,7 +58,9 @@ class GLMMEModel:
     Attributes
     ----------
     endog_names : str
+        The name of the response.
     exog_names : list of str
+        The names of the coefficients.
 
     Examples
     --------

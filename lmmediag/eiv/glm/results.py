@@ -25,7 +25,9 @@ class GLMMEResults(RegressionResults):
     Attributes
     ----------
     params : Series
+        The estimated coefficients.
     method : str
+        The estimator.
     scale : float
         1 for binomial and Poisson responses. For a Gaussian one, the residual variance; under
         the corrected score, only the part not due to measurement error.
@@ -34,9 +36,13 @@ class GLMMEResults(RegressionResults):
     predicted_exog : DataFrame
         The corrected covariates.
     nobs, df_resid : int
+        The rows in the fit, and those less the coefficients.
     converged : bool
+        Whether the estimates are final.
     cov_type : str
+        The kind of standard errors.
     model : GLMMEModel
+        The model that was fitted.
     """
 
     _fit: GlmFit

@@ -40,7 +40,9 @@ class LinearMEModel:
     Attributes
     ----------
     endog_names : str
+        The name of the response.
     exog_names : list of str
+        The names of the coefficients.
 
     Examples
     --------

@@ -25,6 +25,7 @@ class LinearMEResults(RegressionResults):
     Attributes
     ----------
     params : Series
+        The estimated coefficients.
     scale : float
         The multiple that turns `error_ratio` into the error covariance; 1 under `me_cov`.
     fittedvalues, resid : Series
@@ -32,9 +33,13 @@ class LinearMEResults(RegressionResults):
     predicted_exog : DataFrame
         The estimated true covariates.
     nobs, df_resid : int
+        The rows in the fit, and those less the coefficients.
     converged : bool
+        Whether the estimates are final.
     cov_type : str
+        The kind of standard errors.
     model : LinearMEModel
+        The model that was fitted.
     """
 
     _fit: LinearFit

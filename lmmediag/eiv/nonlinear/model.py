@@ -51,6 +51,7 @@ class NonlinearMEModel:
     Attributes
     ----------
     endog_names : str
+        The name of the response.
     exog_names : list of str
         The covariates.
 

@@ -29,6 +29,7 @@ class NonlinearMEResults(RegressionResults):
     Attributes
     ----------
     params : Series
+        The estimated coefficients.
     ssr : float
         The least sum of squared distances, each weighted by the inverse of the errors as stated.
     scale : float
@@ -36,9 +37,13 @@ class NonlinearMEResults(RegressionResults):
     fittedvalues, resid : Series
         At the covariates as they were read; NaN where that is outside the curve's domain.
     nobs, df_resid : int
+        The rows in the fit, and those less the coefficients.
     converged : bool
+        Whether the estimates are final.
     cov_type : str
+        The kind of standard errors.
     model : NonlinearMEModel
+        The model that was fitted.
     """
 
     _fit: CurveFit
