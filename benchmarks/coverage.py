@@ -66,11 +66,16 @@ class Cell(NamedTuple):
         """The coefficient that is reported, and its true value."""
         return ("x:w", 0.5) if self.form == "interaction" else ("x", 1.0)
 
+    def entropy(self, seed):
+        return (seed << 32) + zlib.crc32(self.name.encode())
+
 
 CELLS = [
     *(Cell("constant", design, 0.0) for design in DESIGNS),
     Cell("constant", "one", 0.1),
-    *(Cell(*each) for each in product(FORMS, DESIGNS, (0.25, 0.5))),
+    *(Cell("constant", design, 0.25) for design in DESIGNS),
+    *(Cell(form, "one", 0.25) for form in FORMS if form != "constant"),
+    *(Cell(form, design, 0.5) for form, design in product(FORMS, DESIGNS)),
     *(Cell(form, "one", 0.5) for form in VARIANTS),
 ]
 # These also get intervals for the variances, and the test of whole groups.
@@ -200,9 +205,9 @@ def naive_record(cell, data):
 
 def simulate(cell, seed, naive_runs, first, start, stop):
     """A row for each data set. Its random stream depends only on the cell, seed and number."""
-    entropy, records = (seed << 32) + zlib.crc32(cell.name.encode()), []
+    records = []
     for run in range(first + start, first + stop):
-        data = draw(cell, replicate_rng(entropy, run))
+        data = draw(cell, replicate_rng(cell.entropy(seed), run))
         naive = naive_record(cell, data) if run < naive_runs else {}
         records.append(corrected_record(cell, data) | naive)
     return pd.DataFrame(records)
