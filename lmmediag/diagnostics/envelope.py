@@ -54,7 +54,8 @@ class _Comparison:
 
     def thresholds(self, alpha: float) -> FloatArray:
         """For each case, the upper quantile of the simulated order statistic of its rank."""
-        kept = np.quantile(self.extremities, 1 - alpha, axis=0)
+        # The (B + 1)(1 − alpha)-th of B draws is passed with probability alpha.
+        kept = np.quantile(self.extremities, 1 - alpha, axis=0, method="weibull")
         return self._by_case(np.interp(np.arange(len(self.order)), self.target.ranks, kept))
 
     def flagged(self, rule: str, alpha: float) -> IntArray:

@@ -33,6 +33,7 @@ class _Size:
     origin: str
     row_scale: FloatArray | None = None
     df: float | None = None
+    is_relative: bool = False  # a share of the covariate's sample variance
 
 
 def error_model(
@@ -74,6 +75,7 @@ def error_model(
                 groups=by.codes if by else None,
                 by=by.name if by else None,
                 df=size.df,
+                readings=np.array(values[covariate]) if size.is_relative else None,
             )
         )
     for i, j in np.argwhere(covariance):
@@ -160,7 +162,7 @@ def _from_statement(
                 f"The reliability in {call} is {value:g}, and must be above 0 and at most 1: it "
                 "is the share of the covariate's variance that is not error."
             )
-        return _Size((1 - value) * observed, origin)
+        return _Size((1 - value) * observed, origin, is_relative=True)
     if value < 0:
         raise FormulaError(f"In {call}, {kind}= is negative ({value:g}). It must be zero or more.")
     return _Size(value if kind == "var" else value * value, origin)

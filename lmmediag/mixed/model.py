@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, wraps
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from lmmediag._typing import FloatArray
-from lmmediag.exceptions import LmmediagError
+from lmmediag.exceptions import FormulaError, LmmediagError
 from lmmediag.formula import Design, build_design, caller_namespace, design_from_arrays
 from lmmediag.mixed.fitting import FitOptions, fit_problem, problem_of
 from lmmediag.mixed.problem import Problem
@@ -19,6 +20,24 @@ from lmmediag.mixed.shrinkage import Shrinkage
 
 _MAXITER = 200
 _TOL = 1e-9
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _redirecting_mixedlm_keywords(method: Method) -> Method:
+    """Answer MixedLM's way of writing random effects with ours, and not with a bare TypeError."""
+
+    @wraps(method)
+    def checked(*args: Any, **keywords: Any) -> Any:
+        for keyword in ("groups", "re_formula", "vc_formula"):
+            if keyword in keywords:
+                raise FormulaError(
+                    f"from_formula has no {keyword}=. Random effects go in the formula, as in "
+                    "lme4: 'y ~ x + (1|g)' for intercepts, (x|g) for slopes too, (1|g/h) to nest."
+                )
+        return method(*args, **keywords)
+
+    return cast(Method, checked)
 
 
 class MixedMEModel:
@@ -66,6 +85,7 @@ class MixedMEModel:
         self._design = design_from_arrays(endog, exog, groups, me_cov=me_cov, missing=missing)
 
     @classmethod
+    @_redirecting_mixedlm_keywords
     def from_formula(
         cls,
         formula: str,
@@ -109,7 +129,7 @@ class MixedMEModel:
             me_cov=me_cov,
             subset=subset,
             missing=missing,
-            namespace=caller_namespace(),
+            namespace=caller_namespace(2),
         )
         return cls._from_design(design)
 

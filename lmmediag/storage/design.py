@@ -75,6 +75,7 @@ def _dump_source(source: ErrorSource) -> Record:
         "groups": source.groups,
         "by": source.by,
         "df": None if source.df is None else float(source.df),
+        "readings": source.readings,
     }
 
 
@@ -123,6 +124,7 @@ def _load_source(record: Record, n: int, n_fixed: int) -> ErrorSource:
         groups=None if record["groups"] is None else _codes(record["groups"], n, n),
         by=record["by"],
         df=record["df"],
+        readings=_optional(record.get("readings"), n),
     )
 
 

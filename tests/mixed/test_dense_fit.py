@@ -25,7 +25,22 @@ def test_fit_is_the_dense_stationary_point(design, error, reml, storage):
     if error == "replicates":
         shift = np.linalg.solve(dense.A, (dense.X.T @ dense.C @ dense.X - dense.A) @ dense.beta)
         expected = expected + np.outer(shift, shift) * 2 / cases.pooled_variance(cases.table())[1]
+    if error == "reliability":
+        expected = expected + _reliability_terms(dense, results.params["x"], design)
     assert_allclose(results.cov_params(), expected, rtol=1e-8, atol=1e-12)
+
+
+def _reliability_terms(dense, slope, design):
+    data = cases.table().assign(**{"g:sub": lambda t: 3 * t["g"] + t["sub"]})
+    deviations = data["x"] - data["x"].mean()
+    gradient = deviations / (deviations @ deviations)
+    parts = gradient * deviations - 1 / len(data)
+    sums = [parts, *(parts.groupby(data[g]).sum() for g, _ in cases.DESIGNS[design][1])]
+    relative = max(each.var() * len(each) for each in sums)
+    cross = -2 * slope * 0.1 * data["x"].var() * dense.X.T @ dense.C @ gradient.to_numpy()
+    shift = (dense.X.T @ dense.C @ dense.X - dense.A) @ dense.beta
+    shift, cross = np.linalg.solve(dense.A, np.column_stack([shift, cross])).T
+    return relative * np.outer(shift, shift) + np.outer(shift, cross) + np.outer(cross, shift)
 
 
 @pytest.mark.parametrize("reml", [False, True])

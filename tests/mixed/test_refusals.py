@@ -187,3 +187,8 @@ def test_a_group_level_covariate_with_an_error_per_row_warns_once_and_names_by()
         results = MixedMEModel.from_formula("y ~ me(level, var=0.01) + (1|g/sub)", DATA).fit()
         results.refit(3)
     assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_mixedlm_keywords_are_pointed_to_the_formula():
+    with pytest.raises(FormulaError, match=r"no groups=.*\(1\|g\)"):
+        MixedMEModel.from_formula("y ~ x", DATA, groups="g")
