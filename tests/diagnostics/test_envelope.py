@@ -43,7 +43,8 @@ def test_equals_keeping_every_draw(n, measure, null):
     assert_allclose(bands[["min", "lower", "median", "upper", "max"]], expected)
     assert_allclose(bands["observed"], frame["observed"][bands.index])
 
-    thresholds = np.quantile(np.sort(simulated, axis=1), 0.9, axis=0)[::-1]
+    thresholds = np.quantile(np.sort(simulated, axis=1), 0.9, axis=0, method="weibull")[::-1]
+    assert_allclose(frame["threshold"].max(), thresholds[0])
     descending = np.argsort(-observed)
     run = np.argmin(observed[descending] > thresholds)
     assert envelope.flagged(rule="borhani").tolist() == frame.index[descending[:run]].tolist()

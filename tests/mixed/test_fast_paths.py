@@ -39,9 +39,9 @@ def everything(results):
     return tables + [results.influence(by).summary_frame("all") for by in (None, "g")]
 
 
-@pytest.mark.parametrize("whole_below", [0, 100])
+@pytest.mark.parametrize("room", [0, 10**6])
 @pytest.mark.parametrize("terms", ["(1|g) + (1|h)", "(1|g) + (w|h)", "(w|g) + (w||h)"])
-def test_a_crossed_factor_without_variance_keeps_its_digits(terms, whole_below, monkeypatch):
+def test_a_crossed_factor_without_variance_keeps_its_digits(terms, room, monkeypatch):
     data = cases.table()
     data["h"] = np.arange(len(data)) % 4
     data["y"] -= (data["y"] - data["x"]).groupby(data["h"]).transform("mean")
@@ -51,7 +51,8 @@ def test_a_crossed_factor_without_variance_keeps_its_digits(terms, whole_below, 
     expected = everything(plain)
 
     monkeypatch.setattr(space, "PLAIN_LIMIT", 0)
-    monkeypatch.setattr(tiered, "_WHOLE_BELOW", whole_below)
+    monkeypatch.setattr(tiered, "_WHOLE_BELOW", room)
+    monkeypatch.setattr(space, "_MOST_SQUARES", room)
     for found, wanted in zip(everything(MixedMEModel.from_formula(model, data).fit()), expected):
         assert_allclose(found, wanted, rtol=1e-6, atol=1e-8)
 

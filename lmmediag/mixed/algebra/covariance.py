@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 
 from lmmediag._typing import FloatArray
 from lmmediag.mixed.algebra.blocks import invert_blocks
-from lmmediag.mixed.algebra.remainder import Remainder
+from lmmediag.mixed.algebra.remainder import DiagonalChainRemainder, Remainder
 from lmmediag.mixed.algebra.space import EffectSpace
 from lmmediag.mixed.algebra.tiered import (
     EffectMatrix,
@@ -75,13 +75,10 @@ class Covariance:
         space, head, gram = self.space, self._head, self.gram
         if self._remainder is None:
             return head.T.through(gram, space.as_matrix(by_slot)).through(gram, head).block_sums()
-        chain, on_chain = slice(space.remainder.start), by_slot.copy()
+        on_chain = by_slot.copy()
         on_chain[space.layout.spans[space.layout.depth].start :] = 0.0
         half: Any = head.T.through(gram, space.as_matrix(on_chain))
-        link = self._remainder.link
-        terms = (left[chain] @ (right[chain].T @ link) for _, left, right in half.tiers)
-        added = self._remainder.squared_sums(by_slot, sum(terms, 0.0 * link))
-        return half.through(gram, head).block_sums() + added
+        return half.through(gram, head).block_sums() + self._remainder.squared_sums(by_slot, half)
 
     def _plain(self) -> PlainMatrix:
         matrix = self.prior @ self.gram
@@ -97,11 +94,14 @@ class Covariance:
         layout = self.space.layout
         eliminated = TieredMatrix(layout, ())  # P of the model with the levels done so far
         for index, selector in enumerate(self.space.selectors):
-            lower = eliminated.up_to(index, self.prior @ (self.gram @ selector))
             # U @ basis is this level's columns of U, times that smaller model's C.
-            basis = selector if lower is None else selector - lower
+            basis = selector
+            if index:
+                basis = basis - eliminated.up_to(index, self.prior @ (self.gram @ selector))
             if index == layout.depth:
-                self._remainder = Remainder(self.space, self.gamma, self.gram, basis)
+                is_diagonal = self.gram is self.space.gram and self.space.link_squares is not None
+                kind = DiagonalChainRemainder if is_diagonal else Remainder
+                self._remainder = kind(self.space, self.gamma, self.gram, basis)
                 self.logdet += self._remainder.logdet
             else:
                 tier = Tier(index, basis, self._chained_panel(index, basis))

@@ -16,7 +16,9 @@ from lmmediag.mixed.algebra.space import EffectSpace
 from lmmediag.mixed.algebra.stacks import trace_of_product
 from lmmediag.mixed.algebra.tiered import Panel
 
-_PANELS_IN_A_FIT = 7
+# A fit holds dense arrays of m × m, and of q × m only if the error varies by row.
+_SQUARES_IN_A_FIT = 8
+_PANELS_FOR_UNEVEN_ERRORS = 7
 
 
 class _DataSet(NamedTuple):
@@ -56,7 +58,12 @@ class CrossedSums:
         cls, space: EffectSpace, columns: FloatArray, weightings: Sequence[Profile]
     ) -> CrossedSums:
         """Sum all rows as one data set."""
-        space.require_panels(_PANELS_IN_A_FIT, "Fitting the model")
+        layout = space.layout
+        squares = _SQUARES_IN_A_FIT + 3 * sum(v.width**2 for v in layout.levels[: layout.depth])
+        panels = squares * space.n_crossed / layout.n_columns
+        if any(weights is not None for weights in weightings):
+            panels += _PANELS_FOR_UNEVEN_ERRORS
+        space.require_panels(panels, "Fitting the model")
         return cls(space, (_sum_rows(space, columns, weightings, None),))
 
     @cached_property

@@ -16,11 +16,11 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from lmmediag._typing import FloatArray
 from lmmediag.mixed.algebra.space import EffectSpace
-from lmmediag.mixed.algebra.tiered import Panel, Tier, densify_if_full, to_array
+from lmmediag.mixed.algebra.tiered import Panel, Tier, TieredMatrix, densify_if_full, to_array
 
 # A variance ratio of zero is raised to this, which changes no digit but lets L be inverted.
 # Cholesky's method is as accurate on rows of such different scales as on equal ones.
@@ -38,7 +38,17 @@ def _invert(own: FloatArray) -> tuple[FloatArray, float]:
     lower = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
     inverse = lower.T + lower
     np.fill_diagonal(inverse, lower.diagonal())
-    return np.ascontiguousarray(inverse), logdet
+    return inverse if inverse.flags.c_contiguous else inverse.T, logdet
+
+
+def _multiply(left: FloatArray, right: FloatArray) -> FloatArray:
+    """The product in SciPy's BLAS. NumPy's own would leave threads spinning against LAPACK's."""
+    return blas.dgemm(1.0, right.reshape(len(right), -1).T, left.T).T.reshape(right.shape)
+
+
+def _transposed(panel: Panel) -> Panel:
+    """By rows, so that a product with it comes out in the order of the dense arrays."""
+    return panel.T if isinstance(panel, np.ndarray) else panel.T.tocsr()
 
 
 class Remainder:
@@ -51,18 +61,20 @@ class Remainder:
             values, vectors = np.linalg.eigh(gamma[span, span])
             sizes = np.sqrt(np.maximum(values, _LEAST_RATIO))
             root[span, span], self._unscale[span, span] = vectors * sizes, (vectors / sizes).T
-        scale, self._restore = self._expand(root), self._expand(self._unscale.T)
-        self._basis = densify_if_full(basis @ scale)
-        projected = gram @ self._basis
-        self.link = projected[: space.remainder.start]
-        self._own = to_array(scale.T @ projected[space.remainder])
+        self._scale, self._restore = self._expand(root), self._expand(self._unscale.T)
+        self._basis = densify_if_full(basis @ self._scale)
+        self._link = gram[: space.remainder.start] @ self._basis
+        self._own = self._own_block(gram)
         self._inverse, self.logdet = _invert(self._own)
+
+    def _own_block(self, gram: Panel) -> FloatArray:
+        return to_array((self._scale.T @ gram[self._space.remainder]) @ self._basis)
 
     def _expand(self, by_slot: FloatArray) -> sparse.csr_array:
         return self._space.expand(by_slot)[self._space.remainder, self._space.remainder]
 
     def _lift(self, columns: FloatArray) -> FloatArray:
-        return np.concatenate([self.link @ -columns, self._restore @ columns])
+        return np.concatenate([self._link @ -columns, self._restore @ columns])
 
     def tier(self) -> Tier:
         """Its term in P, with a dense q × m panel."""
@@ -70,7 +82,7 @@ class Remainder:
 
     def whiten(self, projected: FloatArray) -> FloatArray:
         """The transpose of that term, times a few columns."""
-        return self._lift(self._inverse @ (self._basis.T @ projected))
+        return self._lift(_multiply(self._inverse, self._basis.T @ projected))
 
     def _pairs(self, crossed: bool) -> Iterator[tuple[tuple[int, int], slice, slice]]:
         """Each pair of slots within a level, with their rows of the chain or of the remainder."""
@@ -92,14 +104,19 @@ class Remainder:
             sums[slots] = np.einsum("ij,ij->", left[first], right[second])
         return self._unscale.T @ sums @ self._unscale
 
-    def _link_products(self, other: Panel) -> dict[tuple[int, int], FloatArray]:
-        """For each pair of the chain's slots, F's rows for one against `other`'s for the other."""
+    def _link_products(self, middle: TieredMatrix | None) -> dict[tuple[int, int], FloatArray]:
+        """For each pair of the chain's slots, F's rows for one against those of middle @ F."""
+        link = other = self._link
+        if middle is not None:
+            chain = slice(self._space.remainder.start)
+            terms = (left[chain] @ (right[chain].T @ link) for _, left, right in middle.tiers)
+            other = sum(terms, 0.0 * link)
         pairs = self._pairs(crossed=False)
-        return {slots: to_array(self.link[i].T @ other[j]) for slots, i, j in pairs}
+        return {slots: to_array(_transposed(link[i]) @ other[j]) for slots, i, j in pairs}
 
     @cached_property
     def _links(self) -> dict[tuple[int, int], FloatArray]:
-        return self._link_products(self.link)
+        return self._link_products(None)
 
     def _chain_sums(
         self, products: dict[tuple[int, int], FloatArray], middle: FloatArray
@@ -117,7 +134,7 @@ class Remainder:
     @cached_property
     def _solved_links(self) -> dict[tuple[int, int], FloatArray]:
         """The only m × m products, one for each pair of the chain's slots."""
-        return {slots: self._inverse @ product for slots, product in self._links.items()}
+        return {slots: _multiply(self._inverse, product) for slots, product in self._links.items()}
 
     @cached_property
     def _explained(self) -> FloatArray:
@@ -127,8 +144,8 @@ class Remainder:
         np.fill_diagonal(explained, np.where(kept > 0.5, direct, 1.0 - kept))
         return explained
 
-    def squared_sums(self, by_slot: FloatArray, chained: Panel) -> FloatArray:
-        """What it adds to the block sums of U'CU Σ U'CU. `chained` is U₁'C₁U₁ Σ F."""
+    def squared_sums(self, by_slot: FloatArray, chained: TieredMatrix) -> FloatArray:
+        """What it adds to the block sums of U'CU Σ U'CU. `chained` is U₁'C₁U₁ Σ."""
         middle = self._expand(self._unscale @ by_slot @ self._unscale.T)
         solved = np.zeros(self._inverse.shape)  # MF'ΣF
         for slots, product in self._solved_links.items():
@@ -138,3 +155,37 @@ class Remainder:
         sums += self._chain_sums(self._solved_links, solved.T + middle @ self._inverse)
         side = self._chain_sums(self._link_products(chained), self._inverse)
         return sums - side - side.T
+
+
+class DiagonalChainRemainder(Remainder):
+    """The common case, a chain with one column a group, without products of sparse matrices.
+
+    There F = diag(1/(1 + γ₁G₁₁)) HL, so each product is H' diag(w) H for some weights w.
+    """
+
+    def __init__(self, space: EffectSpace, gamma: FloatArray, gram: Panel, basis: Panel) -> None:
+        self._ratio = gamma[0, 0]
+        self._kept = 1.0 / (1.0 + self._ratio * gram.diagonal()[: space.remainder.start])
+        super().__init__(space, gamma, gram, basis)
+
+    def _squares(self, weights: FloatArray) -> FloatArray:
+        """L'H' diag(weights) HL."""
+        size, scale = self._space.n_crossed, self._scale
+        squares = (self._space.link_squares @ weights).reshape(size, size)
+        if scale.nnz > size:
+            return scale.T @ (scale.T @ squares).T
+        squares *= scale.data
+        squares *= scale.data[:, None]
+        return squares
+
+    def _own_block(self, gram: Panel) -> FloatArray:
+        own, crossed = self._squares(-self._ratio * self._kept), self._space.remainder
+        direct = (self._scale.T @ gram[crossed, crossed] @ self._scale).tocoo()
+        own[direct.row, direct.col] += direct.data
+        return own
+
+    def _link_products(self, middle: TieredMatrix | None) -> dict[tuple[int, int], FloatArray]:
+        weights = self._kept**2
+        if middle is not None:
+            weights *= (middle @ np.ones(self._space.layout.n_columns))[: len(weights)]
+        return {(0, 0): self._squares(weights)}

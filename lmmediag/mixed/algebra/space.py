@@ -16,11 +16,11 @@ from lmmediag.mixed.algebra.tiered import (
     PlainMatrix,
     Tier,
     TieredMatrix,
-    block_diagonal,
 )
 
 # With this few random effects, full matrices are faster than SciPy's sparse bookkeeping.
 PLAIN_LIMIT = 128
+_MOST_SQUARES = 2**23
 
 
 def _nested_gram(layout: Layout, weights: Profile) -> sparse.csr_array:
@@ -68,6 +68,30 @@ class EffectSpace:
         """G = U'U."""
         return self._whole_gram(None)
 
+    @cached_property
+    def link_squares(self) -> sparse.csc_array | None:
+        """For a chain of one column a group, the map from w to H' diag(w) H, flattened.
+
+        H is G's block between the chain and the remainder. None where the map would be too large.
+        """
+        layout = self.layout
+        if layout.depth != 1 or layout.levels[0].width != 1:
+            return None
+        link = self.gram[: self.remainder.start][:, self.remainder]
+        counts = np.diff(link.indptr).astype(np.intp)
+        if counts @ counts > _MOST_SQUARES:
+            return None
+        # Each nonzero of H is paired with every nonzero of its row.
+        partners = np.repeat(counts, counts)
+        offsets = np.repeat(link.indptr[:-1], counts) - (np.cumsum(partners) - partners)
+        second = np.repeat(offsets, partners) + np.arange(partners.sum())
+        index_type = np.int32 if self.n_crossed**2 < 2**31 else np.int64
+        columns = link.indices.astype(index_type)
+        cells = np.repeat(columns * self.n_crossed, partners) + columns[second]
+        values = np.repeat(link.data, partners) * link.data[second]
+        starts = np.append(0, np.cumsum(counts**2)).astype(index_type)
+        return sparse.csc_array((values, cells, starts), (self.n_crossed**2, len(counts)))
+
     def weighted_gram(self, weights: Profile, rows: IntArray | None = None) -> Panel:
         """U' diag(weights) U, over these rows or all."""
         if rows is not None:
@@ -94,25 +118,26 @@ class EffectSpace:
 
     def expand(self, by_slot: FloatArray) -> Panel:
         """The q × q matrix that repeats each level's block of `by_slot` for every group."""
-        layout = self.layout
-        if self.is_plain:
-            slots, same_group = self._plain_pattern
-            return by_slot[slots][:, slots] * same_group
-        blocks = [
-            block_diagonal(np.tile(by_slot[span, span], (level.size, 1, 1)))
-            for level, span in zip(layout.levels, layout.spans)
-        ]
-        return sparse.csr_array(sparse.block_diag(blocks, format="csr"))
+        rows, columns, entries, starts = self._block_pattern
+        shape, values = (self.layout.n_columns,) * 2, by_slot.ravel()[entries]
+        if not self.is_plain:
+            return sparse.csr_array((values, columns.copy(), starts.copy()), shape)
+        expanded = np.zeros(shape)
+        expanded[rows, columns] = values
+        return expanded
 
     @cached_property
-    def _plain_pattern(self) -> tuple[IntArray, FloatArray]:
-        layout = self.layout
-        slots, first = np.zeros((2, layout.n_columns), dtype=np.intp)
+    def _block_pattern(self) -> tuple[IntArray, ...]:
+        """Each nonzero's row, column and place in `by_slot`, and where each row starts."""
+        layout, pieces = self.layout, [np.zeros((3, 0), dtype=np.intp)]
         for level, span, extent in zip(layout.levels, layout.spans, layout.ranges):
-            within = np.arange(extent.stop - extent.start) % level.width
-            slots[extent] = span.start + within
-            first[extent] = np.arange(extent.start, extent.stop) - within
-        return slots, (first[:, None] == first).astype(float)
+            group, i, j = np.indices((level.size, level.width, level.width)).reshape(3, -1)
+            first = extent.start + group * level.width
+            entries = (span.start + i) * layout.n_slots + span.start + j
+            pieces.append(np.array([first + i, first + j, entries]))
+        rows, columns, entries = np.hstack(pieces).astype(np.int32)
+        starts = np.searchsorted(rows, np.arange(layout.n_columns + 1)).astype(np.int32)
+        return rows, columns, entries, starts
 
     @cached_property
     def selectors(self) -> tuple[sparse.csr_array, ...]:

@@ -256,4 +256,5 @@ def block_diagonal(blocks: FloatArray) -> sparse.csr_array:
     count, width, _ = blocks.shape
     size = count * width
     columns = np.repeat(np.arange(count) * width, width * width) + np.tile(np.arange(width), size)
-    return sparse.csr_array((blocks.ravel(), columns, np.arange(size + 1) * width), (size, size))
+    pattern = (indices.astype(np.int32) for indices in (columns, np.arange(size + 1) * width))
+    return sparse.csr_array((blocks.ravel(), *pattern), (size, size))
