@@ -9,7 +9,7 @@ from lmmediag._typing import BoolArray, FloatArray
 # For products with vectors up to this size, calling BLAS for each one costs more than the work.
 _TINY_PRODUCT = 64
 # The same holds for LAPACK on many small matrices.
-_LARGEST_SWEPT = 12
+_LARGEST_SWEPT = 20
 _FEWEST_SWEPT = 100
 
 

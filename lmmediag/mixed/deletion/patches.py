@@ -40,7 +40,7 @@ class Patch:
         """The sets' rows of an array of n rows, zero on padding."""
         picked = values.take(self.rows, axis=0)
         if self.real is not None:
-            picked[~self.real] = 0.0
+            picked[np.nonzero(~self.real)] = 0.0
         return picked
 
     def blocks(self, matrix: EffectMatrix) -> FloatArray:
@@ -130,10 +130,19 @@ class Patches:
         """The touched columns set after set, where each set's begin, and each entry's places."""
         sets, layout = self._sets, self._space.layout
         stride = max(layout.n_columns, 1)
-        keys = sets.owners[:, None].astype(np.int64) * stride + layout.row_columns[sets.rows]
-        found, places = np.unique(keys.ravel(), return_inverse=True)
+        owners, cells = sets.owners.astype(np.int64), None
+        if layout.is_nested and layout.levels:
+            # A set's rows in one finest group touch the same columns, so one stands for all.
+            finest = layout.levels[0]
+            keys = owners * finest.size + finest.codes.take(sets.rows)
+            pairs, cells = np.unique(keys, return_inverse=True)
+            owners, columns = pairs // finest.size, layout.paths[pairs % finest.size]
+        else:
+            columns = layout.row_columns.take(sets.rows, axis=0)
+        found, places = np.unique((owners[:, None] * stride + columns).ravel(), return_inverse=True)
         starts = np.searchsorted(found, np.arange(len(sets) + 1) * stride)
-        return found % stride, starts, places.reshape(keys.shape) - starts[sets.owners][:, None]
+        places = places.reshape(columns.shape) - starts[owners][:, None]
+        return found % stride, starts, places if cells is None else places.take(cells, axis=0)
 
     @cached_property
     def oversized(self) -> IntArray:
@@ -181,11 +190,11 @@ class Patches:
         offsets = np.arange(sizes.max())
         real = offsets < sizes
         entries = sets.bounds[members, None] + offsets * real
-        rows = sets.rows[entries]
+        rows = sets.rows.take(entries)
         spots = np.arange(counts.max())
         design = np.zeros((*rows.shape, len(spots)))
-        values = self._space.layout.row_values[rows] * real[:, :, None]
-        np.put_along_axis(design, places[entries], values, axis=2)
+        values = self._space.layout.row_values.take(rows, axis=0) * real[:, :, None]
+        np.put_along_axis(design, places.take(entries, axis=0), values, axis=2)
         columns = found[starts[members, None] + spots * (spots < counts)]
         return Patch(members, entries, rows, None if real.all() else real, columns, design)
 
