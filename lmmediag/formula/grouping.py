@@ -136,7 +136,7 @@ def per_group(values: FloatArray, grouping: Grouping) -> tuple[FloatArray, BoolA
     spread = chosen[grouping.codes]
     same = np.abs(spread - values) <= 1e-14 * np.abs(values)
     same |= np.isnan(values) & np.isnan(spread)
-    return chosen, ~same.reshape(len(values), -1).all(axis=1)
+    return chosen, ~np.all(same.reshape(len(values), -1), axis=1)
 
 
 def is_constant_within(values: FloatArray, grouping: Grouping) -> bool:
