@@ -71,11 +71,11 @@ class Cell(NamedTuple):
 
 
 CELLS = [
-    *(Cell("constant", design, 0.0) for design in DESIGNS),
-    Cell("constant", "one", 0.1),
-    *(Cell("constant", design, 0.25) for design in DESIGNS),
-    *(Cell(form, "one", 0.25) for form in FORMS if form != "constant"),
-    *(Cell(form, design, 0.5) for form, design in product(FORMS, DESIGNS)),
+    *(
+        Cell(form, design, variance)
+        for form, design in product(FORMS, DESIGNS)
+        for variance in ((0.0, 0.1, 0.25, 0.5) if form == "constant" else (0.25, 0.5))
+    ),
     *(Cell(form, "one", 0.5) for form in VARIANTS),
 ]
 # These also get intervals for the variances, and the test of whole groups.
