@@ -125,24 +125,29 @@ class Patches:
     def __init__(self, space: EffectSpace, sets: RowSets) -> None:
         self._space, self._sets = space, sets
 
+    def _representatives(self) -> tuple[IntArray, IntArray, IntArray]:
+        """Rows that stand for the entries: their sets, their columns, and which one each entry has.
+
+        In a nested design a set's rows in one finest group touch the same columns, so one will do.
+        """
+        sets, layout = self._sets, self._space.layout
+        owners = sets.owners.astype(np.int64)
+        if not (layout.is_nested and layout.levels):
+            return owners, layout.row_columns.take(sets.rows, axis=0), np.arange(len(owners))
+        finest = layout.levels[0]
+        keys = owners * finest.size + finest.codes.take(sets.rows)
+        pairs, of_entry = np.unique(keys, return_inverse=True)
+        return pairs // finest.size, layout.paths[pairs % finest.size], of_entry
+
     @cached_property
     def _touched(self) -> tuple[IntArray, IntArray, IntArray]:
         """The touched columns set after set, where each set's begin, and each entry's places."""
-        sets, layout = self._sets, self._space.layout
-        stride = max(layout.n_columns, 1)
-        owners, cells = sets.owners.astype(np.int64), None
-        if layout.is_nested and layout.levels:
-            # A set's rows in one finest group touch the same columns, so one stands for all.
-            finest = layout.levels[0]
-            keys = owners * finest.size + finest.codes.take(sets.rows)
-            pairs, cells = np.unique(keys, return_inverse=True)
-            owners, columns = pairs // finest.size, layout.paths[pairs % finest.size]
-        else:
-            columns = layout.row_columns.take(sets.rows, axis=0)
+        owners, columns, of_entry = self._representatives()
+        stride = max(self._space.layout.n_columns, 1)
         found, places = np.unique((owners[:, None] * stride + columns).ravel(), return_inverse=True)
-        starts = np.searchsorted(found, np.arange(len(sets) + 1) * stride)
+        starts = np.searchsorted(found, np.arange(len(self._sets) + 1) * stride)
         places = places.reshape(columns.shape) - starts[owners][:, None]
-        return found % stride, starts, places if cells is None else places.take(cells, axis=0)
+        return found % stride, starts, places.take(of_entry, axis=0)
 
     @cached_property
     def oversized(self) -> IntArray:
