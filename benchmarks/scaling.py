@@ -15,7 +15,7 @@ FORMULA = f"{FIXED} + (1|g)"
 
 
 def fit_peer(data):
-    import mixedlm_rs
+    import mixedlm_rs  # here, so that it stays out of our own peak memory
 
     return fit_mixedlm(mixedlm_rs.mixedlm, data, "1")
 

@@ -50,8 +50,8 @@ def ratio(value, holds):
 
 
 def comparison_row(name, label, seconds, log_likelihoods):
-    gap = max(abs(value - log_likelihoods["ours"]) for value in log_likelihoods.values())
-    if gap > AGREEMENT:
+    gap = np.max([abs(value - log_likelihoods["ours"]) for value in log_likelihoods.values()])
+    if not gap <= AGREEMENT:  # NaN too
         raise SystemExit(f"{label}: the log-likelihoods differ: {log_likelihoods}")
     target_peer, target = TARGETS[name]
     cells = []
