@@ -58,13 +58,33 @@ def atomic_write(path: FilePath) -> Iterator[BinaryIO]:
 @contextmanager
 def _replacing(file: Path) -> Iterator[BinaryIO]:
     draft = file.with_name(f".lmmediag-{secrets.token_hex(8)}.tmp")
+    old = file.stat() if file.exists() else None
+    mode = 0o666 if old is None else 0o600  # private until it has the old file's permissions
     try:
-        with open(draft, "xb") as stream:
-            with suppress(OSError):  # there may be no old file, or no modes on this file system
-                shutil.copymode(file, draft)
+        with open(draft, "xb", opener=lambda path, flags: os.open(path, flags, mode)) as stream:
+            can_replace = old is None or _take_over(draft, file, old)
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
-        os.replace(draft, file)
+        if can_replace:
+            os.replace(draft, file)
+        else:
+            shutil.copyfile(draft, file)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _take_over(draft: Path, file: Path, old: os.stat_result) -> bool:
+    """Give the draft the file's owner, group and permissions, if it can take the file's place."""
+    new = draft.stat()
+    if old.st_nlink > 1:  # the other links would keep the old content
+        return False
+    if (new.st_uid, new.st_gid) != (old.st_uid, old.st_gid):
+        try:
+            os.chown(draft, old.st_uid, old.st_gid)
+        except OSError:
+            return False
+    with suppress(OSError):  # some file systems have no modes
+        shutil.copystat(file, draft)
+        os.utime(draft)
+    return True

@@ -22,27 +22,24 @@ def _blas_controller() -> Any:
 
 
 _limit_lock = threading.Lock()
-_limit_holders = 0
-_limit = ExitStack()
 
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """Hold BLAS to one thread. The limit is the process's, so the last task out lifts it."""
-    global _limit_holders
+    """Hold BLAS to one thread, unless it is held already.
+
+    The limit is the process's, but threadpoolctl lets only the thread that set it lift it. So
+    whoever sets it lifts it, even while others are still at work.
+    """
+    blas, limit = _blas_controller(), ExitStack()
     with _limit_lock:
-        if _limit_holders == 0:
-            blas = _blas_controller()
-            if any(library.get_num_threads() != 1 for library in blas.lib_controllers):
-                _limit.enter_context(blas.limit(limits=1))
-        _limit_holders += 1
+        if any(library.get_num_threads() != 1 for library in blas.lib_controllers):
+            limit.enter_context(blas.limit(limits=1))
     try:
         yield
     finally:
         with _limit_lock:
-            _limit_holders -= 1
-            if _limit_holders == 0:
-                _limit.close()
+            limit.close()
 
 
 def row_work(n_rows: int) -> AbstractContextManager[None]:
