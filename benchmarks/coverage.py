@@ -157,7 +157,6 @@ def alarm(results, by=None):
 
 
 def variance_coverage(results):
-    """An estimate on the boundary has no interval, and counts as a miss."""
     table = results.variance_table(ALPHA)
     return {
         f"cover {name}": float(table.at[name, "lower"] <= truth <= table.at[name, "upper"])

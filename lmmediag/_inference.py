@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from lmmediag._typing import FloatArray
+from lmmediag._typing import BoolArray, FloatArray
 from lmmediag.exceptions import LmmediagError
+from lmmediag.formula.aliasing import Aliasing
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults
@@ -56,6 +58,27 @@ def read_restrictions(hypothesis: Any, names: Sequence[Any]) -> tuple[FloatArray
             f"'{names[-1]} = 0', or as a matrix with a column for each of: {', '.join(names)}."
         ) from None
     return matrix, values
+
+
+def estimable_restrictions(
+    hypothesis: Any, aliasing: Aliasing
+) -> tuple[FloatArray, FloatArray, BoolArray]:
+    """L on the coefficients, q, and which rows are estimable.
+
+    A bare matrix with a column for each coefficient is about those coefficients as they stand.
+    """
+    bare = hypothesis[0] if isinstance(hypothesis, tuple) and hypothesis else hypothesis
+    width = 0
+    if isinstance(bare, np.ndarray | list):
+        with suppress(ValueError, TypeError):
+            width = np.atleast_2d(np.asarray(bare, float)).shape[-1]
+    if width == len(aliasing.kept):
+        matrix, values = read_restrictions(hypothesis, [aliasing.names[j] for j in aliasing.kept])
+        return matrix, values, np.ones(len(matrix), bool)
+    matrix, values = read_restrictions(hypothesis, aliasing.names)
+    known = aliasing.estimable(matrix)
+    # Any proper row can stand in for the others, whose results become NaN.
+    return np.where(known[:, None], matrix[:, aliasing.kept], 1.0), values, known
 
 
 def _eliminate(
@@ -116,7 +139,7 @@ def t_results(
     return ContrastResults(effect=effect, t=statistic, sd=sd, df_denom=df_denom)
 
 
-def joint_results(chi2: float, rank: int, df: float | None) -> ContrastResults:
+def joint_results(chi2: Any, rank: int, df: float | None) -> ContrastResults:
     """A joint test, against F or, if `df` is None, against chi-squared."""
     from scipy.special import chdtrc
     from statsmodels.stats.contrast import ContrastResults
@@ -127,7 +150,7 @@ def joint_results(chi2: float, rank: int, df: float | None) -> ContrastResults:
         )
     results = ContrastResults(F=chi2 / rank, df_num=rank, df_denom=df)
     if np.isinf(df):
-        results.pvalue = chdtrc(rank, chi2)
+        results.pvalue = chdtrc(rank, np.squeeze(chi2))
     return results
 
 
@@ -138,8 +161,8 @@ def term_results(names: Sequence[str], tests: Sequence[ContrastResults]) -> Wald
     use_f = any(test.distribution == "F" for test in tests)
     table = pd.DataFrame(
         {
-            "statistic": [float(test.statistic) for test in tests],
-            "pvalue": [float(test.pvalue) for test in tests],
+            "statistic": [test.statistic for test in tests],
+            "pvalue": [np.asarray(test.pvalue).item() for test in tests],
             "df_constraint": [int(test.df_num if use_f else test.df_denom) for test in tests],
         },
         index=list(names),

@@ -10,15 +10,26 @@ import numpy as np
 import pandas as pd
 
 from lmmediag import _inference
+from lmmediag._options import (
+    check_alpha,
+    check_flags,
+    unknown_choice,
+)
 from lmmediag._typing import FloatArray
 from lmmediag.diagnostics.envelope import Envelope, simulate_envelope
-from lmmediag.diagnostics.options import check_alpha, unknown_choice
 from lmmediag.diagnostics.parallel import Seed
 from lmmediag.diagnostics.simulation import Simulator
 from lmmediag.exceptions import LmmediagError
+from lmmediag.formula.aliasing import Aliasing
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+
+def _listed(values: Any) -> list[Any]:
+    if values is None:
+        return []
+    return list(values) if pd.api.types.is_list_like(values) else [values]
 
 
 class ResultsBase:
@@ -37,6 +48,11 @@ class ResultsBase:
     def _term_columns(self) -> Mapping[str, Any]:
         """The positions (a sequence or a slice) of each term's coefficients."""
         return {str(name): [position] for position, name in enumerate(self.params.index)}
+
+    @property
+    def _aliasing(self) -> Aliasing:
+        design = getattr(self, "_design", None)
+        return getattr(design, "aliasing", None) or Aliasing.none(self.params.index)
 
     def _simulator(self, influence: Any) -> Simulator:
         """What simulates and refits for an envelope of `influence`'s measures."""
@@ -137,6 +153,8 @@ class ResultsBase:
         ----------
         r_matrix : str, array_like or tuple
             A string such as ``"x1 = x2, x3 = 1"``, a matrix R for Rβ = 0, or a pair (R, q).
+            Where aliased columns were dropped, a restriction by name, or with a column for each
+            of those too, gives NaN unless it is estimable.
         cov_p : array_like, optional
             A covariance matrix to use in place of `cov_params`.
         use_t : bool, optional
@@ -146,9 +164,10 @@ class ResultsBase:
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        matrix, values = _inference.read_restrictions(r_matrix, self.params.index)
+        check_flags(use_t=use_t)
+        matrix, values, known = _inference.estimable_restrictions(r_matrix, self._aliasing)
         sd = np.sqrt(np.sum(matrix @ self._chosen_covariance(cov_p) * matrix, axis=1))
-        effect = matrix @ self.params.to_numpy()
+        effect, sd = np.where(known, [matrix @ self.params.to_numpy(), sd], np.nan)
         return _inference.t_results(effect, sd, values, self._row_df(matrix, use_t))
 
     def wald_test(
@@ -165,17 +184,21 @@ class ResultsBase:
         use_f : bool, optional
             Whether to refer to F or to chi-squared. The default is F where `pvalues` uses t.
         scalar : bool, default True
-            Accepted as in statsmodels; the statistic is always a scalar.
+            False gives the statistic as a 1 × 1 array, as in statsmodels.
 
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        matrix, values = _inference.read_restrictions(r_matrix, self.params.index)
-        chi2, matrix = _inference.wald_statistic(
-            self.params.to_numpy(), self._chosen_covariance(cov_p), matrix, values
-        )
-        return _inference.joint_results(chi2, len(matrix), self._reference_df(matrix, use_f))
+        check_flags(use_f=use_f, scalar=scalar)
+        matrix, values, known = _inference.estimable_restrictions(r_matrix, self._aliasing)
+        chi2, covariance = np.nan, self._chosen_covariance(cov_p)
+        if known.all():
+            params = self.params.to_numpy()
+            chi2, matrix = _inference.wald_statistic(params, covariance, matrix, values)
+        df = self._reference_df(matrix, use_f)
+        statistic = chi2 if scalar or scalar is None else np.array([[chi2]])
+        return _inference.joint_results(statistic, len(matrix), df)
 
     def f_test(self, r_matrix: Any, *, cov_p: Any = None) -> ContrastResults:
         """Test linear restrictions jointly against F.
@@ -212,27 +235,29 @@ class ResultsBase:
         combine_terms : list of str, optional
             For each string, a joint test of all the terms whose names contain it.
         scalar : bool, default True
-            Accepted as in statsmodels; the statistics are always scalars.
+            As for `wald_test`.
 
         Returns
         -------
         statsmodels.stats.contrast.WaldTestResults
         """
+        check_flags(skip_single=skip_single, scalar=scalar)
         identity = np.eye(len(self.params))
         terms = {
             name: identity[columns if isinstance(columns, slice) else list(columns)]
             for name, columns in self._term_columns().items()
         }
-        tests = [(name, rows) for name, rows in terms.items() if len(rows) > int(skip_single)]
-        for part in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
-            matching = [rows for name, rows in terms.items() if part in name]
+        tests = [(name, rows) for name, rows in terms.items() if len(rows) > bool(skip_single)]
+        for part in _listed(combine_terms):
+            matching = [rows for name, rows in terms.items() if str(part) in name]
             if not matching:
                 raise unknown_choice("term", part, terms)
             tests.append((part, np.vstack(matching)))
-        tests += extra_constraints or ()
-        return _inference.term_results(
-            [name for name, _ in tests], [self.wald_test(rows) for _, rows in tests]
-        )
+        tests += _listed(extra_constraints)
+        if not all(isinstance(test, tuple | list) and len(test) == 2 for test in tests):
+            raise LmmediagError("extra_constraints must be pairs, such as [('both', 'x1, x2')].")
+        results = [self.wald_test(rows, scalar=scalar) for _, rows in tests]
+        return _inference.term_results([name for name, _ in tests], results)
 
     def get_influence(self, *args: Any, **kwargs: Any) -> Any:
         """Call `influence`, under the name that statsmodels gives it."""

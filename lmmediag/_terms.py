@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,6 +47,26 @@ class ErrorSource:
     by: str | None = None  # the name of the factor behind `groups`
     df: float | None = None  # degrees of freedom, when the variance was estimated from replicates
     readings: FloatArray | None = None  # the covariate, when a reliability gave the variance
+    # Rows × occasions, each row of length 1: the readings present, where that differs between
+    # covariates read together. Their errors are correlated only on the occasions they share.
+    occasions: FloatArray | None = None
+
+
+def overlap(first: FloatArray | None, second: FloatArray | None) -> FloatArray | None:
+    """What multiplies the covariance of two sources in each row, given their `occasions`."""
+    if first is None or second is None or first is second:
+        return None
+    return (first * second).sum(axis=1)
+
+
+class Pairing(NamedTuple):
+    """Two sources whose errors' covariance was estimated from readings taken together."""
+
+    first: int
+    second: int
+    df: float
+    overlap: float  # the share of the readings' correlation that is left between their means
+    readings: str  # as the summary prints them
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +75,7 @@ class ErrorModel:
 
     sources: tuple[ErrorSource, ...] = ()
     covariance: FloatArray = field(default_factory=lambda: np.zeros((0, 0)))
+    pairings: tuple[Pairing, ...] = ()
 
     @property
     def is_zero(self) -> bool:
@@ -70,6 +93,49 @@ class ErrorModel:
         root = np.sqrt(np.broadcast_to(factors, len(self.sources)))
         return replace(self, covariance=self.covariance * np.outer(root, root))
 
+    def replication(self) -> tuple[FloatArray, FloatArray]:
+        """Each entry's degrees of freedom (0 unless replicates gave it), and its `overlap`."""
+        df = np.diag([source.df or 0.0 for source in self.sources])
+        shares = np.ones(df.shape)
+        for s, t, own_df, share, _ in self.pairings:
+            df[[s, t], [t, s]], shares[[s, t], [t, s]] = own_df, share
+        return df, shares
+
+    def draw(
+        self, rng: np.random.Generator, members: list[int], root: FloatArray, n: int
+    ) -> FloatArray:
+        """Normal errors of these sources for n rows or groups. Their covariance is root'root."""
+        errors = rng.standard_normal((n, len(members))) @ root
+        occasions = {k: self.sources[s].occasions for k, s in enumerate(members)}
+        paired = {k: each for k, each in occasions.items() if each is not None}
+        if paired:
+            width = next(iter(paired.values())).shape[1]
+            by_occasion = rng.standard_normal((n, width, len(members))) @ root
+            for k, each in paired.items():
+                errors[:, k] = (by_occasion[:, :, k] * each).sum(axis=1)
+        return errors
+
+    def notes(self) -> list[str]:
+        """What a summary says of the correlations."""
+        pairings, notes = {pairing[:2]: pairing for pairing in self.pairings}, []
+        for s, t in combinations(range(len(self.sources)), 2):
+            pairing, spread = (
+                pairings.get((s, t)),
+                np.sqrt(self.covariance[s, s] * self.covariance[t, t]),
+            )
+            if not (spread and (pairing or self.covariance[s, t])):
+                continue
+            value = self.covariance[s, t] / spread / (pairing.overlap if pairing else 1.0)
+            names = f"{self.sources[s].name} and {self.sources[t].name}"
+            source = (
+                f", estimated from readings taken together ({pairing.readings}; {pairing.df:,.0f} "
+                "df). If they were not, add independent=TRUE to replicates()"
+                if pairing
+                else ""
+            )
+            notes.append(f"The errors in {names} have correlation {value:.3g}{source}.")
+        return notes
+
     def take(self, rows: IntArray) -> ErrorModel:
         """The errors of these rows, with the variances held."""
         sources = tuple(
@@ -79,6 +145,7 @@ class ErrorModel:
                 row_scale=_take(source.row_scale, rows),
                 groups=_take(source.groups, rows),
                 readings=_take(source.readings, rows),
+                occasions=_take(source.occasions, rows),
             )
             for source in self.sources
         )

@@ -57,6 +57,7 @@ lmer_me <- local({
       return(pd$DataFrame(values, py_list(rownames(x)), py_list(colnames(x))))
     }
     if (is.factor(x) || is_time(x)) x <- as.character(x)
+    if (identical(x, NA)) return(NaN)  # which reticulate would send as True
     if (is.list(x) || length(x) > 1 || !is.null(names(x))) return(lapply(x, to_python, times))
     # R writes 99 for Python's whole numbers too: n_sim = 99, drop = 9.
     if (is.double(x) && isTRUE(x == round(x))) as_integers(x) else x
@@ -194,6 +195,21 @@ lmer_me <- local({
     c(found, if ("." %in% found) setdiff(names(data), all.vars(formula)))
   }
 
+  # Python would count from 0, and patsy does not complete a contrast matrix as R does.
+  check_calls <- function(e, data, env) {
+    if (!is.call(e)) return(invisible())
+    value <- function(part) tryCatch(eval(part, data, env), error = function(error) NULL)
+    name <- deparse(e[[1]])[1]
+    if (name %in% c("[", "[[") && length(e) == 3 && !is.logical(value(e[[3]]))) {
+      fail("lmer_me() cannot take the subscript in ", deparse(e), ". Compute it before the fit.")
+    }
+    contrast <- if (name == "C" && length(e) == 3) value(e[[3]])
+    if (is.numeric(contrast) && NCOL(contrast) < NROW(contrast) - 1) {
+      fail("R would add columns to the contrast in ", deparse(e), ". Give them all, or how.many=.")
+    }
+    invisible(lapply(as.list(e), check_calls, data, env))
+  }
+
   check_columns <- function(formula, data, numbers) {
     for (name in intersect(c(numbers, all.vars(formula)), names(data))) {
       if (sum(names(data) == name) > 1) fail("Several columns are named '", name, "'. Rename them.")
@@ -228,6 +244,7 @@ lmer_me <- local({
       if (anyDuplicated(na.omit(chosen))) fail("subset repeats rows. Pass data[rows, ] instead.")
       rows <- py_column(positions %in% chosen)
     }
+    check_calls(formula, data, environment(formula))
     functions <- r_functions(formula)
     numbers <- counted_in(formula, data, names(functions))
     check_columns(formula, data, numbers)

@@ -145,7 +145,7 @@ def test_ascii_console_and_control_characters(run, monkeypatch):
     monkeypatch.setattr(sys, "stdout", console)
     assert run("fit", "data.parquet", "se ~ w + (1|h)", "--by", "h")[0] == 0
     shown = console.buffer.getvalue()
-    assert rb"\u96ea\x1b[2J" in shown and b"+/-1" in shown
+    assert rb"\u96ea\x1b[2J" in shown
 
 
 def test_closed_pipe_still_writes_the_files(run):

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from lmmediag._options import check_choice, check_count, unknown_choice
 from lmmediag._typing import FloatArray, IntArray
-from lmmediag.diagnostics.options import check_choice, check_count, unknown_choice
 from lmmediag.exceptions import FitError, LmmediagError
 from lmmediag.output import plots
 from lmmediag.output.summary import Summary

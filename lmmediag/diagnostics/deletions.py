@@ -13,10 +13,11 @@ import pandas as pd
 
 from lmmediag._memory import require_memory
 from lmmediag._typing import FloatArray, IntArray
+from lmmediag.diagnostics.groups import forms_groups, group_codes
 from lmmediag.diagnostics.labels import label_sets
-from lmmediag.diagnostics.options import unknown_choice
 from lmmediag.diagnostics.parallel import map_batches
 from lmmediag.exceptions import DataError, LmmediagError
+from lmmediag.formula.columns import Snapshot
 
 _REFITS_PER_BATCH = 16
 
@@ -30,17 +31,17 @@ class Deletions:
     members: Any = None  # a sparse sets × rows indicator; None when rows go one at a time
 
     @classmethod
-    def of(cls, index: pd.Index, by: Any, data: Callable[[], pd.DataFrame]) -> Deletions:
-        """Read `by`: None, the name of a column or index level, or a list of sets of labels."""
+    def of(cls, index: pd.Index, by: Any, data: Snapshot) -> Deletions:
+        """Read `by`: None, groups as `group_codes` takes them, or a list of sets of labels."""
         if by is None:
             return cls(index, len(index))
         from scipy.sparse import csr_array
 
-        if pd.api.types.is_list_like(by):
+        if not forms_groups(by, index, data):
             sets, labels = label_sets(index, by)
             codes, rows = np.repeat(range(len(sets)), [len(s) for s in sets]), np.concatenate(sets)
         else:
-            (codes, labels), rows = _groups(data(), by), np.arange(len(index))
+            (codes, labels), rows = _groups(by, index, data), np.arange(len(index))
         members = csr_array((np.ones(len(rows)), (codes, rows)), shape=(len(labels), len(index)))
         return cls(labels, len(index), members)
 
@@ -70,22 +71,14 @@ class Deletions:
         return np.stack([self.totals(values * column[:, None]) for column in values.T], axis=1)
 
 
-def _groups(data: pd.DataFrame, name: Any) -> tuple[IntArray, pd.Index]:
-    if name in data.columns:
-        values = data[name]
-    elif name in data.index.names:
-        values = data.index.get_level_values(name)
-    else:
-        raise unknown_choice("column", name, data.columns)
-    if values.ndim > 1:
-        raise DataError(f"The data has several columns named {name!r}. Rename them.")
-    codes, levels = pd.factorize(values, sort=True)
+def _groups(by: Any, index: pd.Index, rows: Snapshot) -> tuple[IntArray, pd.Index]:
+    codes, labels = group_codes(by, index, rows)
     if (codes < 0).any():
         raise DataError(
-            f"{name!r} is missing in {np.sum(codes < 0):,} rows of the fit, so they belong to no "
-            "group. Fill it in, or pass the sets as lists of row labels."
+            f"{labels.name!r} is missing in {np.sum(codes < 0):,} rows of the fit, so they belong "
+            "to no group. Fill it in, or pass the sets as lists of row labels."
         )
-    return codes, pd.Index(levels, name=name)
+    return codes, labels
 
 
 def _refit_batch(

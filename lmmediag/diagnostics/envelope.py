@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from lmmediag._options import check_alpha, check_choice, check_count
 from lmmediag._typing import FloatArray, IntArray
-from lmmediag.diagnostics.influence import InfluenceBase, warn_at_caller
-from lmmediag.diagnostics.options import check_alpha, check_choice, check_count
+from lmmediag._warnings import warn_at_caller
+from lmmediag.diagnostics.influence import InfluenceBase
 from lmmediag.diagnostics.parallel import Seed, seed_entropy
 from lmmediag.diagnostics.simulation import Draws, Simulator, Target, simulate_draws
 from lmmediag.exceptions import ConvergenceWarning, FitError, LmmediagError

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import sys
-import warnings
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import pandas as pd
 
+from lmmediag._options import check_number, unknown_choice
+from lmmediag._warnings import warn_at_caller
 from lmmediag.diagnostics.labels import list_text
-from lmmediag.diagnostics.options import unknown_choice
 from lmmediag.exceptions import DeletionWarning, LmmediagError
 from lmmediag.output import plots
 
@@ -34,15 +33,6 @@ OLS_COLUMNS = (
     "student_resid",
     "dffits",
 )
-
-
-def warn_at_caller(message: str, category: type[Warning]) -> None:
-    """Warn from the first line outside lmmediag, however deep a lazy member was reached."""
-    frame: Any = sys._getframe()
-    level = 1
-    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("lmmediag", "functools"):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
 
 
 def warn_undefined_deletions(labels: pd.Index, reason: str) -> None:
@@ -187,6 +177,7 @@ class InfluenceBase:
         -------
         matplotlib.figure.Figure
         """
+        check_number("threshold", threshold)
         name = self._DEFAULT_MEASURE if measure is None else measure
         member = self._known_member(name)
         return plots.index_plot(

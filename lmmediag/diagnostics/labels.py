@@ -88,7 +88,7 @@ def label_sets(index: pd.Index, sets: Any) -> tuple[list[IntArray], pd.Index]:
     if repeats_a_label(sets):
         raise DataError(
             "A list is read as the labels of rows to delete, and this one repeats a label. To "
-            "delete groups, give the name of the column that holds them."
+            "delete groups, give the name of their column, or a group for each row of the data."
         )
     members = [as_labels(index, labels) for labels in as_labels(index, sets)]
     if not members or not all(members):

@@ -7,8 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lmmediag._options import (
+    check_alpha,
+    check_choice,
+    check_flags,
+    check_number,
+)
 from lmmediag._typing import FloatArray
-from lmmediag.diagnostics.options import check_alpha, check_choice
 from lmmediag.exceptions import LmmediagError
 
 _BONFERRONI = ("b", "bonf", "bonferroni")
@@ -51,6 +56,8 @@ def outlier_table(
     `adjusted` gives p-values that are already simultaneous; `method` then only names the column.
     """
     check_alpha(alpha)
+    check_flags(order=order)
+    check_number("cutoff", cutoff)
     raw = np.asarray(pvalues, dtype=float)
     if adjusted is None:
         tested = ~np.isnan(raw)

@@ -8,6 +8,7 @@ from typing import TypeAlias, TypeVar
 
 import numpy as np
 
+from lmmediag._options import check_workers
 from lmmediag._threads import single_threaded_blas
 from lmmediag.exceptions import LmmediagError
 
@@ -93,11 +94,7 @@ def map_batches(
     The batches do not depend on `n_jobs` and each runs on one BLAS thread, so neither does the
     result. ``n_jobs=None`` takes the number from joblib's active configuration.
     """
-    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
-        raise LmmediagError(
-            "n_jobs must be a number of workers, -1 for every core, or None to follow "
-            f"joblib.parallel_config; got {n_jobs!r}."
-        )
+    check_workers(n_jobs, progress)
     batches = [(start, min(start + batch_size, n_items)) for start in range(0, n_items, batch_size)]
     results = _results(function, batches, n_jobs)
     return _with_bar(results, batches, label) if progress and batches else results

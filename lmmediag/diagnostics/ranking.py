@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lmmediag._options import check_count
 from lmmediag.diagnostics.influence import InfluenceBase
-from lmmediag.diagnostics.options import check_count
 from lmmediag.output.plots import largest
 from lmmediag.output.summary import Summary
 

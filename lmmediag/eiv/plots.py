@@ -17,10 +17,7 @@ def diagnostic_sheet(
     fitted: pd.Series, influence: InfluenceBase, *, n_labels: int, fig: Figure | None
 ) -> Figure:
     """Residuals against fitted values, their normal plot, the influence plot and an index plot."""
-    if fig is None:
-        import matplotlib.pyplot as plt
-
-        fig = plt.figure(figsize=(10, 7.5), layout="constrained")
+    fig = plots.new_figure(fig, (10, 7.5))
     axes = fig.subplots(2, 2).ravel()
     residuals = influence._measure(influence._BUBBLE_MEASURES[0]).rename("Studentized residual")
     plots.scatter_plot(

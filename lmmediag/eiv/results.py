@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from lmmediag._options import check_choice, check_workers
 from lmmediag._refits import RefittableResults
 from lmmediag._typing import FloatArray, IntArray
 from lmmediag.diagnostics.curvature import LocalInfluence, select_parameters
 from lmmediag.diagnostics.deletions import Deletions
-from lmmediag.diagnostics.options import check_choice
 from lmmediag.eiv.fitting import Fit
 from lmmediag.eiv.influence import FULL_LEVERAGE, InfluenceSimulator, Request
 from lmmediag.eiv.plots import diagnostic_sheet
@@ -32,7 +32,8 @@ def check_fixed_only(design: Design, model: str) -> None:
     if design.random:
         raise FormulaError(
             f"{model} has no random effects, but the formula groups by "
-            f"{design.random[0].factor!r}. Remove the term, or use MixedMEModel."
+            f"{design.random[0].factor!r}. Remove the term. MixedMEModel has random effects, for "
+            "a continuous response only: there is no binomial or Poisson mixed model."
         )
     if not design.names:
         raise FormulaError("The model has no coefficient. Add a covariate or the intercept.")
@@ -71,7 +72,8 @@ class RegressionResults(RefittableResults):
         self, by: Any, method: str, n_jobs: int | None = 1, progress: bool = False
     ) -> Request:
         check_choice("method", method, ("exact", "approx", "refit"))
-        deletions = Deletions.of(self._design.index, by, lambda: self._design.data)
+        check_workers(n_jobs, progress)
+        deletions = Deletions.of(self._design.index, by, self._design.snapshot)
         return Request(deletions, self.params.index, method, n_jobs, progress)
 
     @property
@@ -191,6 +193,10 @@ class RegressionResults(RefittableResults):
             ("Residual df", self.df_resid),
             ("Covariance", self.cov_type),
         ]
+
+    def _design_notes(self) -> list[str]:
+        design = self._design
+        return [*design.aliasing.notes(), *design.errors.notes(), *self._sandwich_notes()]
 
     def _sandwich_notes(self) -> list[str]:
         leverage = np.sum(np.linalg.qr(self._fit.regressors)[0] ** 2, axis=1)

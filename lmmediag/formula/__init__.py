@@ -2,16 +2,13 @@
 
 from lmmediag.formula.arrays import design_from_arrays
 from lmmediag.formula.build import build_design
-from lmmediag.formula.columns import Selection, select_rows
 from lmmediag.formula.design import Design, NewData
 from lmmediag.formula.scope import caller_namespace
 
 __all__ = [
     "Design",
     "NewData",
-    "Selection",
     "build_design",
     "caller_namespace",
     "design_from_arrays",
-    "select_rows",
 ]

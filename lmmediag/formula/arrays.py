@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ import pandas as pd
 from lmmediag._terms import ErrorModel, ErrorSource, RandomTerm
 from lmmediag._typing import FloatArray
 from lmmediag.exceptions import DataError
+from lmmediag.formula.aliasing import Aliasing, Origin
 from lmmediag.formula.columns import Snapshot, float_column, get_column, kept_rows, missing_rows
 from lmmediag.formula.covariance import checked_covariance, covariance_block, covariance_labels
 from lmmediag.formula.design import Design, NewData
@@ -63,7 +64,6 @@ def design_from_arrays(
         names=names,
         term_columns=_term_columns(exog, names),
         index=kept,
-        positions=positions,
         n_dropped=n_dropped,
         used_columns=tuple(data),
         random=tuple(
@@ -72,8 +72,9 @@ def design_from_arrays(
         ),
         levels=Levels(groupings),
         errors=errors,
-        _snapshot=Snapshot(pd.DataFrame(data, index=kept, copy=True)),
+        snapshot=Snapshot(pd.DataFrame(data, index=kept, copy=True), positions, len(index)),
         _encoder=ArrayEncoder(fixed.is_named),
+        aliasing=Aliasing.none(names),
     ).checked()
     readings = [matrix[:, source.columns[0]] for source in errors.sources]
     warn_if_shared(errors, readings, list(groupings.values()))
@@ -226,21 +227,29 @@ class ArrayEncoder:
         """Empty, since there is no formula."""
         return {}
 
-    def encode(self, design: Design, new_data: Any, random: bool, groups: Any) -> NewData:
+    def origins(self, design: Design) -> list[Origin]:
+        """A column of zeros and ones is taken for a factor's."""
+        are_dummies = ((design.exog == 0) | (design.exog == 1)).all(axis=0)
+        own = (frozenset([name]) for name in design.names)
+        return [Origin(o) if dummy else Origin(numeric=o) for o, dummy in zip(own, are_dummies)]
+
+    def encode(
+        self, design: Design, new_data: Any, factors: Collection[str], groups: Any
+    ) -> NewData:
         """New rows in the design's columns and groups."""
-        fixed = self._fixed(new_data, design.names)
-        factors = _new_groups(groups, design, fixed.n) if random and design.random else []
-        index = _common_index([fixed, *factors])
-        columns = [column for table in (fixed, *factors) for column in table.columns.values()]
+        fixed = self._fixed(new_data, design.aliasing.names)
+        tables = _new_groups(groups, list(factors), fixed.n) if factors else []
+        index = _common_index([fixed, *tables])
+        columns = [column for table in (fixed, *tables) for column in table.columns.values()]
         gap = any_gap(map(missing_rows, columns))
         complete = np.ones(fixed.n, bool) if gap is None else ~gap
         rows = np.flatnonzero(complete)
         exog = spread(_matrix(_take([fixed], index, rows), len(rows)), complete)
         if not factors:
             return NewData(exog, None, index, complete)
-        labels = {name: [column] for name, column in _take(factors, index, rows).items()}
+        labels = {name: [column] for name, column in _take(tables, index, rows).items()}
         codes, unseen = encode_groups(design.levels.groupings, labels, complete)
-        terms = tuple((codes[term.factor], None) for term in design.random)
+        terms = tuple((codes[term.factor], None) for term in design.random if term.factor in codes)
         return NewData(exog, None, index, complete, terms, unseen)
 
     def _fixed(self, new_data: Any, names: tuple[str, ...]) -> _Table:
@@ -262,8 +271,7 @@ class ArrayEncoder:
         return _Table(table.what, dict(zip(names, columns)), table.n, table.index, True)
 
 
-def _new_groups(groups: Any, design: Design, n: int) -> list[_Table]:
-    names = list(design.levels)
+def _new_groups(groups: Any, names: list[str], n: int) -> list[_Table]:
     if groups is None:
         raise DataError(
             f"The random effects need each new row's group ({listing(names)}). Pass groups=, or "

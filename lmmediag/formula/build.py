@@ -7,23 +7,25 @@ from functools import cache
 from itertools import permutations
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from lmmediag._options import check_choice
 from lmmediag._terms import RandomTerm
 from lmmediag._typing import FloatArray
 from lmmediag.exceptions import DataError, FormulaError
+from lmmediag.formula.aliasing import Aliasing
 from lmmediag.formula.checks import check_enough_rows
-from lmmediag.formula.columns import Snapshot, as_frame, get_column, kept_rows, unknown_column
+from lmmediag.formula.columns import Snapshot, as_frame, kept_rows, unknown_column
 from lmmediag.formula.design import Design
 from lmmediag.formula.encoder import FormulaEncoder, covariate_values, slope_columns, total_offset
 from lmmediag.formula.evaluation import Rows, as_numbers
 from lmmediag.formula.expression import Expression
 from lmmediag.formula.factors import Factor
-from lmmediag.formula.grouping import Grouping, Levels
-from lmmediag.formula.matrix import Coding, Layout, learn_coding
+from lmmediag.formula.grouping import Grouping, Levels, factorize
+from lmmediag.formula.marginality import warn_if_unlike_r
+from lmmediag.formula.matrix import Coding, FactorCoding, Layout, learn_coding
 from lmmediag.formula.measurement import error_model, warn_if_shared
-from lmmediag.formula.parser import Formula, Variable, parse, term_name
+from lmmediag.formula.parser import Formula, Variable, parse, term_name, variables
 from lmmediag.formula.scope import Scope
 from lmmediag.formula.wording import listing
 
@@ -36,19 +38,21 @@ def build_design(
     subset: Any = None,
     missing: str = "drop",
     namespace: Mapping[str, Any] | None = None,
-    check_rank: bool = True,
+    collinear: str = "raise",
+    keeps_all_columns: bool = False,
     allow_binary_response: bool = False,
 ) -> Design:
     """The design of a formula on the complete rows of the data.
 
-    `namespace` holds the caller's functions and variables. Without `check_rank`, fixed columns
-    may be collinear or outnumber the rows. A boolean response is always read as 0 and 1; with
+    `namespace` holds the caller's functions and variables. With `keeps_all_columns`, even an
+    empty cell is an error. A boolean response is always read as 0 and 1; with
     `allow_binary_response` so is a factor of two levels, its second level being 1.
     """
     if not isinstance(formula, str):
         raise FormulaError(
             f"The formula must be text such as 'y ~ x + (1|g)', not {type(formula).__name__}."
         )
+    check_choice("collinear", collinear, ("raise", "drop"))
     given = as_frame(data)
     parsed, scope, frame = _read(formula, given, {} if namespace is None else namespace)
     rows, positions, n_dropped = _select(parsed, scope, frame, subset, missing)
@@ -57,7 +61,8 @@ def build_design(
     endog, endog_levels = _response(parsed.response, rows, allow_binary_response)
     codings, values = _covariates(parsed, rows)
     fixed = Layout(parsed.fixed, codings, n)
-    if check_rank:
+    n_factors = sum(isinstance(codings[v], FactorCoding) for v in variables(parsed.fixed))
+    if (n_factors < 2 and collinear != "drop") or any(c.size >= n for c in codings.values()):
         check_enough_rows(n, len(fixed.names), n_dropped, _widest(fixed))
 
     @cache
@@ -86,15 +91,15 @@ def build_design(
         names=fixed.names,
         term_columns={term_name(term): columns for term, columns in fixed.positions.items()},
         index=rows.index,
-        positions=np.arange(n) if positions is None else positions,
         n_dropped=n_dropped,
         used_columns=tuple(rows.columns),
         random=random,
         levels=Levels({grouping.name: grouping for grouping in groupings}),
         errors=errors,
-        _snapshot=Snapshot.of(frame, positions),
+        snapshot=Snapshot.of(frame, positions),
         _encoder=FormulaEncoder(parsed, scope, codings, fixed, slopes, not_row_wise),
-        _check_rank=check_rank,
+        aliasing=Aliasing.none(fixed.names),
+        collinear=None if keeps_all_columns else collinear,
     ).checked()
     warn_if_shared(errors, [values[covariate] for covariate in parsed.mismeasured], groupings)
     return design
@@ -163,8 +168,7 @@ def _select(
     single = [c.readings[0] for c in parsed.mismeasured if not c.is_replicated]
     required = [parsed.response, *parsed.exact, *single, *parsed.offsets]
     required += [*parsed.groups, *parsed.amounts]
-    names = scope.columns(*required, *parsed.readings)
-    rows = Rows({name: get_column(frame, name) for name in names}, frame.index, scope)
+    rows = Rows.of(frame, scope, [*required, *parsed.readings])
     gaps = rows.gaps(*required)
     for covariate in replicated:
         readings = ", ".join(reading.label for reading in covariate.readings)
@@ -178,9 +182,8 @@ def _response(
 ) -> tuple[FloatArray, tuple[Any, Any] | None]:
     value = rows.per_row(response)
     if allow_binary and isinstance(value, Factor | pd.Series):
-        codes, levels = (value if isinstance(value, Factor) else Factor(value)).coded(
-            response.label
-        )
+        labels = value.values if isinstance(value, Factor) else value
+        codes, levels = factorize(labels, response.label)
         if len(levels) == 2:
             return codes.astype(float), (*levels.tolist(),)
         if levels.dtype != bool and (len(levels) < 20 or isinstance(value, Factor)):
@@ -199,6 +202,11 @@ def _covariates(
     codings, values = {}, {}
     for variable, value in found.items():
         codings[variable], values[variable] = learn_coding(value, variable.label)
+    factors = {v for v, coding in codings.items() if isinstance(coding, FactorCoding)}
+    truncated = [v for v in factors if getattr(getattr(found[v], "contrast", None), "how_many", 0)]
+    sums = [(parsed.fixed, parsed.mentioned), *((bar.terms, bar.mentioned) for bar in parsed.bars)]
+    for terms, mentioned in sums:
+        warn_if_unlike_r(terms, [v for v in mentioned if v in factors], truncated)
     return codings, values
 
 

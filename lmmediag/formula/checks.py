@@ -4,18 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import combinations
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lmmediag._terms import RandomTerm
 from lmmediag._typing import FloatArray
 from lmmediag.exceptions import DataError, FormulaError
-from lmmediag.formula.rank import dependent_columns, triangular_root
+from lmmediag.formula.rank import Dependency, dependencies, dependent_columns, triangular_root
 from lmmediag.formula.wording import count, listing
-
-if TYPE_CHECKING:
-    from lmmediag.formula.design import Design
 
 
 def check_enough_rows(n: int, p: int, n_dropped: int = 0, cause: str = "") -> None:
@@ -28,43 +24,38 @@ def check_enough_rows(n: int, p: int, n_dropped: int = 0, cause: str = "") -> No
         )
 
 
-def check_independent(x: FloatArray, names: Sequence[str], root: FloatArray | None = None) -> None:
-    """Name the fixed columns that are collinear, if any are."""
-    involved = dependent_columns(x, triangular_root(x) if root is None else root)
-    if not involved:
-        return
-    last, *others = (names[j] for j in (involved[-1], *involved[:-1]))
+def collinearity(dependency: Dependency, names: Sequence[str], may_drop: bool = False) -> DataError:
+    """The error that names collinear fixed columns."""
+    last, others = names[dependency.column], [names[j] for j in dependency.others]
+    option = ", or pass collinear='drop'." if may_drop else "."
     if not others:
-        raise DataError(
+        return DataError(
             f"The fixed-effect column {last!r} is zero in every row used, so its coefficient "
-            "cannot be estimated. Remove the term, or merge the levels that have no rows."
+            f"cannot be estimated. Remove the term{option}"
         )
     if others == ["Intercept"]:
-        raise DataError(
+        return DataError(
             f"The fixed-effect column {last!r} is constant in the rows used, and so collinear "
-            "with 'Intercept'. Remove it from the model."
+            f"with 'Intercept'. Remove it from the model{option}"
         )
-    raise DataError(
+    return DataError(
         f"The fixed-effect columns are collinear: {last!r} is a linear combination of "
-        f"{listing(others)}, so their coefficients cannot be told apart. Remove one of them."
+        f"{listing(others)}, so their coefficients cannot be told apart. Remove one of them{option}"
     )
 
 
-def check_fixed(design: Design) -> None:
-    """The fixed columns must be fewer than the rows, and independent."""
-    n, p = design.exog.shape
-    check_enough_rows(n, p, design.n_dropped)
-    check_independent(design.exog, design.names, design.exog_root)
+def check_independent(x: FloatArray, names: Sequence[str]) -> None:
+    """Name the fixed columns that are collinear, if any are."""
+    for dependency in dependencies(x, triangular_root(x)):
+        raise collinearity(dependency, names)
 
 
-def check_response(design: Design) -> None:
+def check_response(endog: FloatArray, offset: FloatArray | None, name: str) -> None:
     """The response must vary."""
-    if not len(design.endog):
-        raise DataError("No rows are left to fit. Keep at least some.")
-    if _is_constant(design.endog) and (design.offset is None or _is_constant(design.offset)):
+    if _is_constant(endog) and (offset is None or _is_constant(offset)):
         raise DataError(
-            f"The response {design.endog_name!r} is constant ({design.endog[0]:g} in every row "
-            "used), so there is nothing to model. Check the column and the subset."
+            f"The response {name!r} is constant ({endog[0]:g} in every row used), so there is "
+            "nothing to model. Check the column and the subset."
         )
 
 

@@ -223,14 +223,17 @@ class Snapshot:
     """Rows of the caller's frame as they were, gathered only if someone asks for them."""
 
     source: pd.DataFrame
-    rows: IntArray | None = None
+    positions: IntArray  # in the caller's frame
+    n_given: int  # the rows of that frame
+    rows: IntArray | None = None  # of `source`; None for all
 
     @classmethod
     def of(cls, frame: pd.DataFrame, rows: IntArray | None) -> Snapshot:
         """Keep these rows safe from later changes to `frame`."""
+        place = np.arange(len(frame)) if rows is None else rows, len(frame)
         if _ALWAYS_COPIES_ON_WRITE or pd.get_option("mode.copy_on_write") is True:
-            return cls(frame.copy(deep=False), rows)
-        return cls(frame.copy() if rows is None else frame.take(rows))
+            return cls(frame.copy(deep=False), *place, rows)
+        return cls(frame.copy() if rows is None else frame.take(rows), *place)
 
     def frame(self) -> pd.DataFrame:
         """The rows as a frame."""
@@ -240,42 +243,17 @@ class Snapshot:
 
     def take(self, rows: IntArray) -> Snapshot:
         """Some of these rows."""
-        return Snapshot(self.source, rows.copy() if self.rows is None else self.rows[rows])
+        among = rows.copy() if self.rows is None else self.rows[rows]
+        return Snapshot(self.source, self.positions[rows], self.n_given, among)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Snapshot, (self.frame(),)
+        return Snapshot, (self.frame(), self.positions, self.n_given)
 
 
-@dataclass(frozen=True, eq=False)
-class Selection:
-    """The rows that a model uses, and its numeric columns in those rows."""
-
-    positions: IntArray
-    index: pd.Index
-    n_dropped: int
-    columns: dict[Any, FloatArray]  # copies, finite
-    _snapshot: Snapshot
-
-    @property
-    def data(self) -> pd.DataFrame:
-        """All columns of these rows, safe from later changes to the caller's frame."""
-        return self._snapshot.frame()
-
-
-def select_rows(
-    data: Any,
-    columns: Iterable[Hashable],
-    *,
-    subset: Any = None,
-    missing: str = "drop",
-    labels: Iterable[Hashable] = (),
-) -> Selection:
-    """The rows complete in the numeric `columns` and in `labels`, which may hold anything."""
-    frame, columns = as_frame(data), list(columns)
-    used = {name: get_column(frame, name) for name in [*columns, *labels]}
-    gaps = {name: missing_rows(column) for name, column in used.items()}
+def complete_rows(
+    frame: pd.DataFrame, columns: Iterable[Hashable], subset: Any, missing: str
+) -> tuple[Snapshot, int]:
+    """The rows that have these columns, and how many a missing value removed."""
+    gaps = {name: missing_rows(get_column(frame, name)) for name in columns}
     rows, n_dropped = kept_rows(frame.index, gaps, subset, missing)
-    positions = np.arange(len(frame)) if rows is None else rows
-    floats = {name: float_column(used[name].take(positions), str(name)).copy() for name in columns}
-    index = frame.index if rows is None else frame.index.take(rows)
-    return Selection(positions, index, n_dropped, floats, Snapshot.of(frame, rows))
+    return Snapshot.of(frame, rows), n_dropped

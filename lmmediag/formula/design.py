@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -12,21 +12,22 @@ import pandas as pd
 
 from lmmediag._terms import ErrorModel, RandomTerm
 from lmmediag._typing import BoolArray, FloatArray, IntArray
-from lmmediag.formula.checks import check_fixed, check_random, check_response
+from lmmediag.formula.aliasing import Aliasing, Origin, errors_in, first_copy, is_structural
+from lmmediag.formula.checks import check_enough_rows, check_random, check_response, collinearity
 from lmmediag.formula.columns import Snapshot
 from lmmediag.formula.grouping import Levels, compact
-from lmmediag.formula.rank import triangular_root
+from lmmediag.formula.rank import dependencies, triangular_root
 
 
 @dataclass(frozen=True, eq=False)
 class NewData:
-    """New rows in the columns of a fitted design. Incomplete rows hold NaN, and code -1."""
+    """New rows in the columns of a fitted design. Incomplete or inestimable rows hold NaN."""
 
     exog: FloatArray
     offset: FloatArray | None
     index: pd.Index
     complete: BoolArray
-    # Per random term: each row's level (-1 if not seen in the fit), and its slope columns.
+    # Per random term asked for: each row's level (-1 if new), and its slope columns.
     random: tuple[tuple[IntArray, FloatArray | None], ...] = ()
     unseen: dict[str, list[Any]] = field(default_factory=dict)  # only factors that have some
 
@@ -38,8 +39,13 @@ class Encoder(Protocol):
     def namespace(self) -> Mapping[str, Any]:
         """The caller's functions and variables that the formula uses."""
 
-    def encode(self, design: Design, new_data: Any, random: bool, groups: Any) -> NewData:
-        """See `Design.encode`."""
+    def origins(self, design: Design) -> list[Origin]:
+        """The variables behind each of the design's columns."""
+
+    def encode(
+        self, design: Design, new_data: Any, factors: Collection[str], groups: Any
+    ) -> NewData:
+        """New rows in all the columns, aliased or not."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,15 +60,15 @@ class Design:
     names: tuple[str, ...]
     term_columns: dict[str, tuple[int, ...]]
     index: pd.Index  # the caller's labels of the rows
-    positions: IntArray  # their positions in the caller's frame
     n_dropped: int  # rows left out for a missing value
     used_columns: tuple[Any, ...]
     random: tuple[RandomTerm, ...]
     levels: Levels  # factor name -> its levels in code order
     errors: ErrorModel
-    _snapshot: Snapshot
+    snapshot: Snapshot
     _encoder: Encoder
-    _check_rank: bool = True
+    aliasing: Aliasing
+    collinear: str | None = None  # as `from_formula` takes it; None where nothing may be dropped
     endog_levels: tuple[Any, Any] | None = None  # what 0 and 1 stand for in a two-level response
 
     def __repr__(self) -> str:
@@ -71,7 +77,7 @@ class Design:
     @property
     def data(self) -> pd.DataFrame:
         """All columns of the rows in the fit, as they were when the design was built."""
-        return self._snapshot.frame()
+        return self.snapshot.frame()
 
     @property
     def namespace(self) -> Mapping[str, Any]:
@@ -83,13 +89,50 @@ class Design:
         """Upper-triangular R with ``exog ≈ QR``; its diagonal is positive at full rank."""
         return triangular_root(self.exog)
 
-    def checked(self) -> Design:
-        """The design itself, or an error that says why no model can be fitted to it."""
-        if self._check_rank:
-            check_fixed(self)
-        check_response(self)
-        check_random(self.random, len(self.endog))
-        return self
+    def checked(self, rows_were_removed: bool = False) -> Design:
+        """The design less its aliased columns, or an error that says why it cannot be fitted."""
+        n, p = self.exog.shape
+        if n < 2 or (self.collinear is None and not rows_were_removed):
+            check_enough_rows(n, p, self.n_dropped)
+        design = self._of_full_rank(rows_were_removed)
+        check_enough_rows(n, len(design.names), self.n_dropped)
+        check_response(self.endog, self.offset, self.endog_name)
+        check_random(self.random, n)
+        return design
+
+    def _of_full_rank(self, rows_were_removed: bool) -> Design:
+        order = None
+        if rows_were_removed:  # if the reference level has gone, the next one takes its place
+            order = [j for columns in self.term_columns.values() for j in columns[::-1]]
+        found = list(dependencies(self.exog, self.exog_root, order))
+        if not found:
+            return self
+        if self.collinear is None and not rows_were_removed:
+            raise collinearity(found[0], self.names)
+        if self.collinear != "drop":
+            origins = self._encoder.origins(self)
+            refused = next((each for each in found if not is_structural(each, origins)), None)
+            if refused is None and not rows_were_removed:
+                refused = first_copy(found, origins)
+            if refused is not None:
+                check_enough_rows(len(self.exog), len(self.names), self.n_dropped)
+                raise collinearity(refused, self.names, self.collinear is not None)
+        kept = np.delete(np.arange(len(self.names)), [each.column for each in found]).tolist()
+        position = {old: new for new, old in enumerate(kept)}
+        terms = {
+            term: tuple(position[j] for j in columns if j in position)
+            for term, columns in self.term_columns.items()
+        }
+        return replace(
+            self,
+            exog=np.asfortranarray(self.exog[:, kept]),
+            names=tuple(self.names[j] for j in kept),
+            term_columns={term: columns for term, columns in terms.items() if columns},
+            errors=errors_in(self.errors, kept),
+            aliasing=self.aliasing.without(
+                found, np.linalg.norm(self.exog_root, axis=0) / np.sqrt(len(self.exog))
+            ),
+        )
 
     def take(self, rows: IntArray) -> Design:
         """The design of these row positions, with columns, bases and error variances held."""
@@ -116,16 +159,26 @@ class Design:
             offset=None if self.offset is None else self.offset[rows],
             exog=_take_rows(self.exog, rows),
             index=self.index.take(rows),
-            positions=self.positions[rows],
             random=random,
             levels=Levels(groupings),
             errors=replace(errors, sources=sources),
-            _snapshot=self._snapshot.take(rows),
-        ).checked()
+            snapshot=self.snapshot.take(rows),
+        ).checked(rows_were_removed=True)
 
-    def encode(self, new_data: Any, *, random: bool = True, groups: Any = None) -> NewData:
-        """New rows in this design's columns. `groups` serves designs made from arrays."""
-        return self._encoder.encode(self, new_data, random, groups)
+    def encode(
+        self, new_data: Any, *, factors: Collection[str] | None = None, groups: Any = None
+    ) -> NewData:
+        """New rows in the fixed columns, and in the random terms of `factors` (by default all).
+
+        `groups` serves designs made from arrays.
+        """
+        factors = list(self.levels) if factors is None else factors
+        new, aliasing = self._encoder.encode(self, new_data, factors, groups), self.aliasing
+        if not aliasing.null.size:
+            return new
+        complete = new.complete & aliasing.estimable(new.exog)
+        exog = np.where(complete[:, None], new.exog[:, aliasing.kept], np.nan)
+        return replace(new, exog=exog, complete=complete)
 
 
 def _take_rows(matrix: FloatArray, rows: IntArray) -> FloatArray:

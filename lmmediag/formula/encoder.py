@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,7 @@ import pandas as pd
 
 from lmmediag._typing import BoolArray, FloatArray
 from lmmediag.exceptions import DataError, FormulaError
+from lmmediag.formula.aliasing import Origin
 from lmmediag.formula.columns import as_frame, float_column, get_column, missing_rows
 from lmmediag.formula.design import Design, NewData
 from lmmediag.formula.evaluation import Rows, any_gap, as_numbers
@@ -75,8 +76,8 @@ def encode_groups(
 ) -> tuple[dict[str, FloatArray], dict[str, list[Any]]]:
     """Each factor's codes, given its labels in the complete rows, and the labels that are new."""
     codes, unseen = {}, {}
-    for name, grouping in groupings.items():
-        found, new = grouping.encode(labels[name]) if complete.any() else (np.zeros(0, int), [])
+    for name, columns in labels.items():
+        found, new = groupings[name].encode(columns) if complete.any() else (np.zeros(0, int), [])
         codes[name] = spread(found, complete, -1)
         if new:
             unseen[name] = new
@@ -99,13 +100,22 @@ class FormulaEncoder:
         """The caller's functions and variables that the formula uses."""
         return self.scope.kept
 
-    def encode(self, design: Design, new_data: Any, random: bool, groups: Any) -> NewData:
-        """See `Design.encode`."""
+    def origins(self, design: Design) -> list[Origin]:
+        """See `Encoder.origins`."""
+        origins = self.fixed.origins()
+        return [origins[j] for j in design.aliasing.kept]
+
+    def encode(
+        self, design: Design, new_data: Any, factors: Collection[str], groups: Any
+    ) -> NewData:
+        """See `Encoder.encode`."""
         if groups is not None:
             raise DataError("groups= is for models made from arrays. Put the groups in the data.")
         is_one_row = isinstance(new_data, pd.Series)
         frame = pd.DataFrame([new_data]) if is_one_row else as_frame(new_data, _NEW)
-        bars = self.formula.bars if random else ()
+        layouts = zip(self.formula.bars, self.slopes)
+        chosen = [(bar, layout) for bar, layout in layouts if term_name(bar.factor) in factors]
+        bars = [bar for bar, _ in chosen]
         needed = variables([*self.formula.fixed, *(term for bar in bars for term in bar.terms)])
         rows, means, complete = self._complete_rows(frame, needed, bars)
         n = len(rows.index)
@@ -117,12 +127,12 @@ class FormulaEncoder:
         if not bars:
             return NewData(exog, offset, frame.index, complete)
         labels = {
-            term_name(bar.factor): [rows.labels(part) for part in bar.factor] for bar in bars if n
+            term_name(bar.factor): [rows.labels(part) for part in bar.factor if n] for bar in bars
         }
         codes, unseen = encode_groups(design.levels.groupings, labels, complete)
         terms = tuple(
             (codes[term_name(bar.factor)], None if slopes is None else spread(slopes, complete))
-            for bar, layout in zip(bars, self.slopes)
+            for bar, layout in chosen
             for _, slopes in slope_columns(bar, layout, values, n)
         )
         return NewData(exog, offset, frame.index, complete, terms, unseen)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,9 @@ import pandas as pd
 
 from lmmediag._typing import BoolArray, FloatArray, IntArray
 from lmmediag.exceptions import DataError, FormulaError, LmmediagError
-from lmmediag.formula.bases import Basis, is_stateful
+from lmmediag.formula.bases import Basis
 from lmmediag.formula.columns import (
-    aligned,
+    get_column,
     is_numeric,
     missing_rows,
     not_numeric,
@@ -22,11 +23,19 @@ from lmmediag.formula.columns import (
     reject_infinite,
     reject_numeric_text,
 )
+from lmmediag.formula.context import RowContext
 from lmmediag.formula.expression import Expression
 from lmmediag.formula.factors import Factor
 from lmmediag.formula.me_syntax import Mismeasured
 from lmmediag.formula.scope import Scope
 from lmmediag.formula.wording import listing, where
+
+_OWN = {
+    **{"Factor": "a factor", "Basis": "a basis", "Vector": "a vector"},
+    **{"Contrast": "a contrast", "Builtin": "a function"},
+}
+_TEXT_MAKERS = ("as.character", "as.vector", "paste", "paste0")
+_ABOUT_TYPES = re.compile(r"needs numbers|arithmetic|dtype|'str'|operand|ufunc|convert")
 
 
 def any_gap(gaps: Iterable[BoolArray | None]) -> BoolArray | None:
@@ -42,6 +51,12 @@ class Rows:
     columns: Mapping[Hashable, pd.Series]
     index: pd.Index
     scope: Scope
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, scope: Scope, expressions: Iterable[Expression]) -> Rows:
+        """The columns of a frame that the expressions read."""
+        columns = {name: get_column(frame, name) for name in scope.columns(*expressions)}
+        return cls(columns, frame.index, scope)
 
     def take(self, rows: IntArray | None, names: Iterable[Hashable] | None = None) -> Rows:
         """These rows (None for all) of these columns, in plain dtypes."""
@@ -76,32 +91,18 @@ class Rows:
         for name, column in copies.items():
             if column.dtype.kind == "f":
                 reject_infinite(column.to_numpy(), str(name), self.index)
-        call = partial(self._call, self.scope.memory.setdefault(expression, {}))
+        context = self._context(expression)
         try:
             with np.errstate(all="ignore"):  # NaN and infinity are reported by row afterwards
-                return expression.run(self.scope.values(expression, copies), call)
+                return context.place(expression.run(self.scope.values(expression, copies), context))
         except LmmediagError:
             raise
         except Exception as error:
             raise _failure(expression, copies, error) from error
 
-    def _call(self, memory: dict[int, Any], site: int, f: Any, /, *args: Any, **kw: Any) -> Any:
-        if is_stateful(f):
-            return f(*args, _state=memory.setdefault(site, {}), **kw)
-        if hasattr(f, "__patsy_stateful_transform__"):
-            if site not in memory:
-                memory[site] = f.__patsy_stateful_transform__()
-                memory[site].memorize_chunk(*args, **kw)
-                memory[site].memorize_finish()
-            return memory[site].transform(*args, **kw)
-        if site in memory:
-            return memory[site]
-        result = f(*args, **kw)
-        is_short = isinstance(result, np.ndarray) and result.shape[:1] != self.index.shape
-        is_summary = is_short or np.isscalar(result) or isinstance(result, pd.Timestamp)
-        if is_summary and self.scope.is_learning:
-            memory[site] = result  # new data must use the fit's mean(x), not its own
-        return result
+    def _context(self, expression: Expression) -> RowContext:
+        memory = self.scope.memory.setdefault(expression, {})
+        return RowContext(self.index, expression.label, memory, self.scope.is_learning)
 
     def per_row(self, expression: Expression) -> FloatArray | pd.Series | Factor | Basis:
         """Finite floats, a complete series of anything else, a factor or a basis."""
@@ -109,7 +110,7 @@ class Rows:
         if isinstance(result, Factor):
             values = self._series(result.values, expression)
             self._reject_gaps(values, expression)
-            return Factor(values, result.contrast, result.levels, result.reference)
+            return Factor(values, result.contrast)
         if isinstance(result, Basis) or np.ndim(result) == 2:
             basis = result if isinstance(result, Basis) else Basis(_matrix(result, expression))
             self._check_length(basis.values, expression)
@@ -124,7 +125,9 @@ class Rows:
             return values
         if not self._is_column(expression):
             self._reject_gaps(series, expression)
-        return series
+        # Text that the formula itself makes is meant as labels, even if it spells numbers.
+        makes_text = any(name in _TEXT_MAKERS and called for name, called in expression.references)
+        return series.astype("category") if makes_text and series.dtype != bool else series
 
     def numbers(self, expression: Expression, role: str) -> FloatArray:
         """One finite float a row. It may be a view of the caller's data."""
@@ -154,7 +157,7 @@ class Rows:
         """Whether a few rows alone get the values that they get among all, as predict needs."""
         bindings = [self.scope.bindings[reference] for reference in expression.references]
         is_ours = all(b.place in ("column", "function") and not b.attributes for b in bindings)
-        if is_ours and not expression.has_attributes:
+        if is_ours and not expression.has_attributes and "[" not in expression.source:
             return True
         n = len(self.index)
         few = np.arange(n // 2, n)[:5]
@@ -179,11 +182,7 @@ class Rows:
         if np.ndim(result) != 1:
             raise FormulaError(f"{expression.label} must give one value for each row.")
         self._check_length(result, expression)
-        if not isinstance(result, pd.Series):
-            result = pd.Series(result)
-        elif not result.index.equals(pd.RangeIndex(len(result))):
-            result = aligned(result, self.index, expression.label)
-        return plain(result)
+        return plain(pd.Series(result, copy=False))
 
     def _check_length(self, result: Any, expression: Expression) -> None:
         if len(result) != len(self.index):
@@ -244,8 +243,23 @@ def _comparable(value: Any) -> FloatArray:
 
 def _failure(expression: Expression, columns: dict[Any, pd.Series], error: Exception) -> Exception:
     labels = {name: column for name, column in columns.items() if not is_numeric(column)}
-    for name, column in labels.items():
-        if not isinstance(column.dtype, pd.CategoricalDtype):
-            reject_numeric_text(column.astype(str).unique(), str(name), may_be_factor=False)
-    note = f" Not numeric: {listing(labels)}." if labels else ""
-    return FormulaError(f"Cannot compute {expression.label}: {str(error).rstrip('.')}.{note}")
+    if type(error) is LookupError:  # the data are at fault
+        return DataError(f"Cannot compute {expression.label}: {error}.")
+    cause = _in_the_formulas_words(str(error).rstrip("."), expression.label)
+    note = ""
+    if labels and isinstance(error, TypeError) and _ABOUT_TYPES.search(cause):
+        for name, column in labels.items():
+            if not isinstance(column.dtype, pd.CategoricalDtype):
+                reject_numeric_text(column.astype(str).unique(), str(name), may_be_factor=False)
+        note = f" Not numeric: {listing(labels)}."
+    return FormulaError(f"Cannot compute {expression.label}: {cause}.{note}")
+
+
+def _in_the_formulas_words(message: str, label: str) -> str:
+    """The message with R's dots in keywords, and without the names of our own classes."""
+
+    def dotted(found: re.Match[str]) -> str:
+        return found[0].replace("_", ".") if found[0].replace("_", ".") in label else found[0]
+
+    message = re.sub(r"\w+_\w+=", dotted, message)
+    return re.sub(r"'(Factor|Basis|Vector|Contrast|Builtin)'", lambda m: _OWN[m[1]], message)

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import ast
 import keyword
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache, reduce
+from functools import lru_cache
 from types import CodeType
 from typing import Any, NamedTuple
 
-import numpy as np
-import pandas as pd
-
 from lmmediag.exceptions import FormulaError
+from lmmediag.formula.operators import OPERATORS, subscript
+from lmmediag.formula.precedence import parenthesized
 from lmmediag.formula.tokens import WORD_OPERATORS, Token, Tokens, is_call, written
 
 # As words, & and | bind more loosely than comparisons, which is R's rule.
@@ -24,6 +23,11 @@ _OPERATORS = {
 _CONSTANTS = {
     **{"TRUE": "True", "FALSE": "False", "NULL": "None"},
     **{"True": "True", "False": "False", "None": "None"},
+}
+_FUNCTION_NAMES: dict[Any, str] = {
+    **{ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "truediv", ast.Pow: "pow"},
+    **{ast.Mod: "mod", ast.FloorDiv: "floordiv", ast.USub: "neg", ast.UAdd: "pos"},
+    **{ast.Eq: "eq", ast.NotEq: "ne", ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge"},
 }
 _MISPLACED = {
     "me": "me() cannot stand inside a function or a power, or in the response, as in {}: the "
@@ -41,6 +45,22 @@ class Reference(NamedTuple):
 
     name: str
     called: bool
+
+
+class Context:
+    """What a running expression asks of its surroundings. This one serves plain arrays."""
+
+    def call(self, site: int, function: Any, /, *args: Any, **keywords: Any) -> Any:
+        """The result of the expression's call with this number."""
+        return function(*args, **keywords)
+
+    def place(self, value: Any) -> Any:
+        """An operand, with any rows in the data's order."""
+        return value
+
+    def item(self, value: Any, key: Any) -> Any:
+        """value[key]."""
+        return subscript(value, key, is_per_row=False)
 
 
 @dataclass(frozen=True)
@@ -63,7 +83,7 @@ class Expression:
             return cls.of_name(tokens[0].text.strip("`"))
         label = written(tokens)
         try:
-            source, references = _translate(_unquote(_expand_ranges(tokens)))
+            source, references = _translate(parenthesized(_unquote(tokens)))
             _compile(source)
         except SyntaxError:
             raise FormulaError(
@@ -83,41 +103,13 @@ class Expression:
     @property
     def has_attributes(self) -> bool:
         """Whether it takes an attribute of some result, as in log(x).rank()."""
-        return any(word[:1] == "." and word[1:2].isalpha() for word in self.source.split())
+        return any(word[:1] == "." and not word[1:2].isdigit() for word in self.source.split())
 
-    def run(self, values: Sequence[Any], call: Callable[..., Any]) -> Any:
-        """Evaluate with these values for the references, each call going through `call`."""
+    def run(self, values: Sequence[Any], context: Context) -> Any:
+        """Evaluate with these values for the references."""
         names = {f"_{position}": value for position, value in enumerate(values)}
-        return eval(_compile(self.source), {"__builtins__": {}, "_call": call, **_HELPERS}, names)
-
-
-def _expand_ranges(tokens: Tokens) -> Tokens:
-    """Replace R's 1:3 with the list of its numbers, and drop the [, 1] of scale(x)[, 1]."""
-    result: list[Token] = []
-    brackets: list[str] = []
-    position = 0
-    while position < len(tokens):
-        texts = [token.text for token in tokens[position : position + 4]]
-        ends = [text.removesuffix("L") for text in texts[:3:2]]
-        # Beside a sign or power, or in a subscript, the colon would mean something else.
-        is_free = brackets[-1:] == ["("] and result[-1].text in ("(", ",", "=", "%in%")
-        is_free = is_free and texts[-1] not in ("^", "**")
-        is_free = is_free and texts[-1] not in ("^", "**")
-        if is_free and texts[1:2] == [":"] and all(end.isdecimal() for end in ends):
-            first, last = map(int, ends)
-            step = 1 if first <= last else -1
-            result.append(Token("number", str([*range(first, last + step, step)])))
-            position += 3
-        elif texts == ["[", ",", "1", "]"] and is_call(tuple(result), "scale"):
-            position += 4
-        else:
-            if texts[0] in ("(", "[", "{"):
-                brackets.append(texts[0])
-            elif texts[0] in (")", "]", "}"):
-                brackets.pop()
-            result.append(tokens[position])
-            position += 1
-    return tuple(result)
+        hooks = {"_call": context.call, "_place": context.place, "_item": context.item}
+        return eval(_compile(self.source), {"__builtins__": {}, **hooks, **OPERATORS}, names)
 
 
 def _unquote(tokens: Tokens) -> Tokens:
@@ -160,59 +152,64 @@ def _helper(name: str, *arguments: ast.expr) -> ast.Call:
     return ast.Call(ast.Name(name, ast.Load()), list(arguments), [])
 
 
+def _operation(helper: str, operator: ast.AST | None, *operands: ast.expr) -> ast.Call:
+    name = [] if operator is None else [ast.Constant(_FUNCTION_NAMES[type(operator)])]
+    return _helper(helper, *name, *(_helper("_place", operand) for operand in operands))
+
+
 class _Vectorize(ast.NodeTransformer):
     """Give operators their meaning in R, and number the calls so that each can keep state."""
 
     def __init__(self) -> None:
         self.n_calls = 0
 
+    def _numbered(self, call: ast.Call) -> ast.Call:
+        self.n_calls += 1
+        numbered = _helper("_call", ast.Constant(self.n_calls), call.func, *call.args)
+        numbered.keywords = call.keywords
+        return numbered
+
     def visit_Call(self, node: ast.Call) -> ast.expr:
         self.generic_visit(node)
-        self.n_calls += 1
-        call = _helper("_call", ast.Constant(self.n_calls), node.func, *node.args)
-        call.keywords = node.keywords
-        return call
+        return self._numbered(node)
+
+    def visit_Subscript(self, node: ast.Subscript) -> ast.expr:
+        self.generic_visit(node)
+        return _helper("_item", node.value, node.slice)
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         self.generic_visit(node)
-        widen = "_real" if isinstance(node.op, ast.Mult | ast.Pow) else "_number"
-        return ast.BinOp(_helper(widen, node.left), node.op, _helper(widen, node.right))
+        if isinstance(node.op, ast.LShift | ast.RShift):  # see `parenthesized`
+            name = "_span" if isinstance(node.op, ast.LShift) else "_column"
+            return _helper(name, node.left, node.right)
+        if type(node.op) not in _FUNCTION_NAMES:
+            return node
+        return _operation("_arithmetic", node.op, node.left, node.right)
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
         self.generic_visit(node)
         if isinstance(node.op, ast.Not | ast.Invert):
-            return _helper("_not", node.operand)
-        return ast.UnaryOp(node.op, _helper("_number", node.operand))
+            return _operation("_not", None, node.operand)
+        return _operation("_signed", node.op, node.operand)
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
         self.generic_visit(node)
-        return _helper("_and" if isinstance(node.op, ast.And) else "_or", *node.values)
+        return _operation("_and" if isinstance(node.op, ast.And) else "_or", None, *node.values)
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
         self.generic_visit(node)
-        if len(node.ops) == 1 and isinstance(node.ops[0], ast.In):
-            return _helper("_in", node.left, node.comparators[0])
-        return node
+        links = list(map(self._link, node.ops, [node.left, *node.comparators], node.comparators))
+        return links[0] if len(links) == 1 else _helper("_and", *links)
+
+    def _link(self, operator: ast.cmpop, left: ast.expr, right: ast.expr) -> ast.expr:
+        if isinstance(operator, ast.In):
+            return self._numbered(_helper("_in", left, right))
+        if type(operator) not in _FUNCTION_NAMES:
+            return ast.Compare(left, [operator], [right])
+        return _operation("_compare", operator, left, right)
 
 
 @lru_cache(maxsize=1024)
 def _compile(source: str) -> CodeType:
     tree = _Vectorize().visit(ast.parse(source, mode="eval"))
     return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
-
-
-def _widened(value: Any, kinds: str) -> Any:
-    if isinstance(value, list):  # c(1, 2) * 2 is arithmetic, not repetition
-        value = np.array(value)
-    is_array = isinstance(value, pd.Series | np.ndarray)
-    return value.astype(float) if is_array and value.dtype.kind in kinds else value
-
-
-_HELPERS: dict[str, Callable[..., Any]] = {
-    "_number": lambda value: _widened(value, "b"),  # True + True is 2
-    "_real": lambda value: _widened(value, "biu"),  # integer products overflow silently
-    "_not": np.logical_not,
-    "_and": lambda *values: reduce(np.logical_and, values),
-    "_or": lambda *values: reduce(np.logical_or, values),
-    "_in": lambda values, among: pd.Series(values).isin(np.array(among, object).ravel()),
-}

@@ -2,146 +2,184 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lmmediag._typing import FloatArray, IntArray
-from lmmediag.exceptions import DataError, FormulaError
-from lmmediag.formula.grouping import compact, factorize, look_up
-from lmmediag.formula.wording import listing, show
+from lmmediag._typing import IntArray
+from lmmediag.formula.arguments import State, builtins, flag, whole
+from lmmediag.formula.contrasts import (
+    CONTRASTS,
+    POLYNOMIAL,
+    Contrast,
+    level_position,
+    read_contrast,
+)
+from lmmediag.formula.grouping import factorize, look_up
+from lmmediag.formula.wording import listing
 
 
 @dataclass(frozen=True, eq=False)
 class Factor:
     """Values to be read as labels."""
 
-    values: Any
-    contrast: Any = None
-    levels: Any = None
-    reference: Any = None  # the level to put first
-
-    def coded(self, name: str) -> tuple[IntArray, pd.Index]:
-        """Each row's code, and the levels in use, in their order."""
-        if self.levels is None:
-            codes, levels = factorize(self.values, name)
-        else:
-            levels = pd.Index(list(self.levels)).unique()
-            codes = look_up(levels, self.values, name)
-            if (codes < 0).any():
-                raise DataError(
-                    f"{name} meets values that its levels= leaves out: "
-                    f"{listing(pd.unique(self.values[codes < 0]))}. Add them, or use subset=."
-                )
-            codes, used = compact(codes)
-            levels = levels.take(used)
-        if self.reference is None:
-            return codes, levels
-        first = _position(self.reference, levels, name)
-        order = np.r_[first, np.delete(np.arange(len(levels)), first)]
-        return np.argsort(order)[codes], levels.take(order)
+    values: pd.Series  # categorical, with every level that was declared
+    contrast: Contrast | None = None
 
 
-def _position(level: Any, levels: pd.Index, name: str) -> int:
-    """As in R, text names a level and a whole number counts from one."""
-    texts = [str(known) for known in levels]
-    if isinstance(level, int) and not isinstance(level, bool):
-        if str(level) in texts and texts.index(str(level)) != level - 1 and level <= len(texts):
-            raise FormulaError(
-                f"In {name}, {level} could be the level {level} or the position {level}, which "
-                f'holds {texts[level - 1]}. Name the level in quotes: "{level}".'
-            )
-        if 1 <= level <= len(levels):
-            return level - 1
-    for position, known in enumerate(levels):
-        if str(level) in (texts[position], f"{known:g}" if isinstance(known, float) else None):
-            return position
-    raise FormulaError(
-        f"The reference {show(level)} in {name} is not among the levels in the rows used: "
-        f"{listing(levels)}."
-    )
+def codes_and_levels(values: Any) -> tuple[IntArray, pd.Index]:
+    """Each value's code (−1 if missing), and the levels: sorted, or a factor's own."""
+    values = values.values if isinstance(values, Factor) else values
+    if np.ndim(values) != 1:
+        raise TypeError("it needs one column")
+    values = pd.Series(values, copy=False)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.cat.codes.to_numpy(np.intp), values.cat.categories
+    present = values.notna().to_numpy()
+    codes = np.full(len(values), -1, np.intp)
+    codes[present], levels = factorize(values if present.all() else values[present], "the factor")
+    return codes, levels
 
 
-def categorical(values: Any, contrast: Any = None, levels: Any = None, contr: Any = None) -> Factor:
-    """C(), of patsy and of R."""
-    marked = values if isinstance(values, Factor) else Factor(values)
-    changes = {"contrast": contr if contrast is None else contrast, "levels": levels}
-    return replace(marked, **{key: value for key, value in changes.items() if value is not None})
+def labelled(codes: IntArray, labels: Any, ordered: bool = False) -> pd.Series:
+    """The categorical with these labels for its codes. Codes that share a label are merged."""
+    merged, levels = pd.factorize(pd.Index(labels, tupleize_cols=False))
+    return pd.Series(pd.Categorical.from_codes(np.append(merged, -1)[codes], levels, ordered))
 
 
-def factor(values: Any, levels: Any = None, labels: Any = None, ordered: bool = False) -> Factor:
-    """R's factor(). As there, one declared ordered gets polynomial contrasts."""
-    if ordered:
-        return categorical(factor(values, levels, labels), CONTRASTS["contr.poly"])
-    if labels is None:
-        return categorical(values, levels=levels)
-    if levels is None or len(levels) != len(labels):
-        raise ValueError("labels= needs levels= of the same length")
-    renamed = pd.Series(values).astype(object).map(dict(zip(levels, labels)))
-    return Factor(renamed, levels=labels)
+def _recoded(values: Any, levels: pd.Index, labels: Sequence[Any], ordered: bool) -> pd.Series:
+    """The values under new labels. One that the fit did not see follows those, as it is."""
+    codes, own = codes_and_levels(values)
+    found = look_up(levels, own, "the factor")
+    new = own[found < 0]
+    found[found < 0] = len(levels) + np.arange(len(new))
+    codes = np.append(found, -1)[codes]
+    new = new[np.isin(np.arange(len(new)) + len(levels), codes)]
+    if not len(new):
+        return labelled(codes, labels, ordered)
+    if (look_up(pd.Index(labels).unique(), new, "the factor") >= 0).any():
+        raise LookupError(f"{listing(new)} was not among its levels in the fit")
+    return labelled(codes, [*labels, *own[found >= len(levels)]])
 
 
-def relevel(values: Any, ref: Any) -> Factor:
-    """R's relevel()."""
-    return replace(categorical(values), reference=ref)
+def _is_ordered(values: Any) -> bool:
+    values = values.values if isinstance(values, Factor) else values
+    return bool(getattr(getattr(values, "dtype", None), "ordered", False))
 
 
-def contrast_matrix(contrast: Any, levels: pd.Index, name: str) -> tuple[FloatArray, list[str]]:
-    """A row of contrasts for each level, and the suffixes of the columns' names."""
-    from patsy import PatsyError
-    from patsy.contrasts import code_contrast_matrix
+def _is_polynomial(values: Any) -> bool:
+    """Whether the formula declared it ordered. An ordered column alone gets treatment contrasts."""
+    return isinstance(values, Factor) and values.contrast is not None and _is_ordered(values)
 
-    try:
-        if callable(contrast):
-            contrast = contrast()
-        coding = code_contrast_matrix(False, levels.tolist(), contrast)
-        matrix = np.asarray(coding.matrix, float)
-    except (PatsyError, TypeError, ValueError, IndexError) as error:
-        raise FormulaError(
-            f"The contrast in {name} cannot be used ({error}). The levels are {listing(levels)}; "
-            "contrasts are Treatment(reference), Sum, Helmert, Diff, Poly, or a matrix."
-        ) from None
-    if len(matrix) != len(levels) or not np.isfinite(matrix).all():
-        raise FormulaError(
-            f"The contrast matrix in {name} needs a row of finite numbers for each of the "
-            f"{len(levels)} levels: {listing(levels)}."
+
+def _chosen_levels(values: Any, levels: Any) -> pd.Index:
+    codes, own = codes_and_levels(values)
+    used = own.take(np.unique(codes[codes >= 0]))
+    if levels is None:
+        return used
+    if not pd.api.types.is_list_like(levels):
+        raise ValueError('levels= must list the levels, as in c("lo", "hi")')
+    chosen = pd.Index(list(levels), tupleize_cols=False).unique()
+    absent = used[look_up(chosen, used, "the factor") < 0]
+    if len(absent):
+        raise LookupError(
+            f"it meets values that its levels= leaves out: {listing(absent)}. Add them, or use "
+            "subset="
         )
-    return matrix, list(coding.column_suffixes)
+    return chosen
 
 
-def _patsy_contrast(name: str) -> Callable[..., Any]:
-    def contrast(*args: Any, **kwargs: Any) -> Any:
-        from patsy import contrasts
-
-        return getattr(contrasts, name)(*args, **kwargs)
-
-    return contrast
-
-
-def _r_contrast(name: str) -> Callable[..., Any]:
-    """R's contrast functions take the number of levels, which the data already give."""
-    return lambda n=None: _patsy_contrast(name)()
-
-
-@dataclass(frozen=True)
-class _TreatmentOfR:
-    n: Any = None
-    base: Any = 1  # None for the last level
-
-    def code_without_intercept(self, levels: list[Any]) -> Any:
-        if isinstance(self.base, int) and not 1 <= self.base <= len(levels):
-            raise ValueError("base counts the levels from 1")
-        base = len(levels) if self.base is None else self.base
-        reference = levels[base - 1] if isinstance(base, int) else base
-        return _patsy_contrast("Treatment")(reference).code_without_intercept(levels)
+def factor(
+    x: Any, levels: Any = None, labels: Any = None, *, ordered: Any = None, _state: State
+) -> Factor:
+    """R's factor(). As there, one declared ordered gets polynomial contrasts."""
+    if not _state:
+        _state["levels"] = _chosen_levels(x, levels)
+    levels = names = _state["levels"]
+    if labels is not None:
+        names = list(labels) if pd.api.types.is_list_like(labels) else [labels]
+        if len(names) == 1 < len(levels):
+            names = [f"{names[0]}{k + 1}" for k in range(len(levels))]
+        if len(names) != len(levels):
+            raise ValueError(f"labels= needs one label for each of the levels {listing(levels)}")
+    if ordered is None:
+        ordered, is_polynomial = _is_ordered(x), _is_polynomial(x)
+    else:
+        ordered = is_polynomial = flag("ordered", ordered)
+    return Factor(_recoded(x, levels, names, ordered), POLYNOMIAL if is_polynomial else None)
 
 
-CONTRASTS: dict[str, Callable[..., Any]] = {
-    **{name: _patsy_contrast(name) for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")},
-    **{f"contr.{name.lower()}": _r_contrast(name) for name in ("Sum", "Helmert", "Poly")},
-    "contr.treatment": _TreatmentOfR,
-    "contr.SAS": lambda n=None: _TreatmentOfR(base=None),
-}
+def ordered_factor(x: Any, levels: Any = None, labels: Any = None, *, _state: State) -> Factor:
+    """R's ordered()."""
+    return factor(x, levels, labels, ordered=True, _state=_state)
+
+
+def as_factor(x: Any, levels: Any = None, labels: Any = None, *, _state: State) -> Factor:
+    """R's as.factor(), which leaves a factor as it is."""
+    if isinstance(x, Factor) and levels is None and labels is None:
+        return x
+    return factor(x, levels, labels, _state=_state)
+
+
+def drop_levels(x: Any, *, _state: State) -> Any:
+    """R's droplevels()."""
+    return factor(x, _state=_state) if isinstance(x, Factor) or hasattr(x, "cat") else x
+
+
+def relevel(x: Any, ref: Any, *, _state: State) -> Factor:
+    """R's relevel()."""
+    if not _state:
+        codes, levels = codes_and_levels(x)
+        first = level_position(ref, levels, "ref")
+        if first not in codes:
+            raise ValueError(
+                f"no row that is used has the reference level {listing([levels[first]])}"
+            )
+        _state["levels"] = levels.take(np.r_[first, np.delete(np.arange(len(levels)), first)])
+    return Factor(_recoded(x, _state["levels"], _state["levels"], False))
+
+
+def categorical(
+    data: Any,
+    contrast: Any = None,
+    levels: Any = None,
+    *,
+    contr: Any = None,
+    contrasts: Any = None,
+    how_many: Any = None,
+    base: Any = None,
+    scores: Any = None,
+    _state: State,
+) -> Factor:
+    """C(), of patsy, formulaic and R. The third argument is patsy's levels or R's how.many."""
+    given = [each for each in (contrast, contr, contrasts) if each is not None]
+    if len(given) > 1:
+        raise ValueError("it takes one contrast")
+    if levels is not None and np.ndim(levels) == 0 and how_many is None:
+        levels, how_many = None, levels
+    marked = as_factor(data, levels, _state=_state)
+    options = {name: v for name, v in (("base", base), ("scores", scores)) if v is not None}
+    if not (given or options or how_many is not None):
+        return marked
+    default = CONTRASTS["contr.poly" if _is_polynomial(marked) else "contr.treatment"]
+    # R's C() takes only a factor, so around a plain column a number may be formulaic's level.
+    is_r = isinstance(data, Factor) or marked.values.cat.categories.inferred_type == "string"
+    how_many = None if how_many is None else whole("how.many", how_many)
+    chosen = read_contrast(given[0] if given else default, options, how_many)
+    return replace(marked, contrast=replace(chosen, is_r=is_r))
+
+
+FACTORS = builtins(
+    {
+        "C": categorical,
+        "factor": factor,
+        "as.factor": as_factor,
+        "ordered": ordered_factor,
+        "as.ordered": ordered_factor,
+        "relevel": relevel,
+        "droplevels": drop_levels,
+    }
+)

@@ -2,73 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from lmmediag.formula.arguments import Vector, builtins
 from lmmediag.formula.bases import BASES
-from lmmediag.formula.factors import CONTRASTS, Factor, categorical, factor, relevel
+from lmmediag.formula.contrasts import CONTRASTS
+from lmmediag.formula.elementwise import ELEMENTWISE
+from lmmediag.formula.factors import FACTORS, Factor
 from lmmediag.formula.recoding import RECODINGS
-
-_ELEMENTWISE = (
-    *("log10", "log2", "log1p", "exp", "expm1", "sqrt", "abs", "sign", "floor"),
-    *("sin", "cos", "tan", "tanh"),
-)
+from lmmediag.formula.summaries import SUMMARIES
 
 
-def _log(x: Any, base: float | None = None) -> Any:
-    return np.log(x) if base is None else np.log(x) / np.log(base)
+def _combine(*values: Any) -> Vector:
+    parts = (value.values if isinstance(value, Factor) else value for value in values)
+    return Vector(item for part in parts for item in (part if np.ndim(part) else [part]))
 
 
-def _as_numeric(x: Any) -> Any:
-    if isinstance(x, Factor) or isinstance(x.dtype, pd.CategoricalDtype):
-        raise TypeError("a factor could mean its codes or its labels; convert it in the data")
-    if x.dtype.kind in "mM":
-        raise TypeError("dates have no one unit; convert them in the data")
-    return pd.to_numeric(x).astype(float)
+def _list(*values: Any) -> list[Any]:
+    """Python's list() of one collection, or R's of its arguments."""
+    is_collection = len(values) == 1 and pd.api.types.is_list_like(values[0])
+    return list(values[0] if is_collection else values)
 
 
-def _combine(*values: Any) -> list[Any]:
-    return [item for value in values for item in (value if np.ndim(value) else [value])]
-
-
-FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(np, name) for name in _ELEMENTWISE},
-    **BASES,
-    **CONTRASTS,
-    **RECODINGS,
-    **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan")},
-    "I": lambda x: x,
-    "C": categorical,
-    "factor": factor,
-    "as.factor": factor,
-    **dict.fromkeys(("ordered", "as.ordered"), partial(factor, ordered=True)),
-    "relevel": relevel,
-    **dict.fromkeys(("as.vector", "droplevels"), lambda x: x),
-    "qlogis": lambda p: np.log(p) - np.log1p(-p),
-    "plogis": lambda x: 1 / (1 + np.exp(-x)),
-    "log": _log,
-    "ceiling": np.ceil,
-    "round": lambda x, digits=0: np.round(x, digits),
-    "as.numeric": _as_numeric,
-    "as.integer": lambda x: np.trunc(_as_numeric(x)).astype(np.int64),
-    "ifelse": np.where,
-    "pmin": np.minimum,
-    "pmax": np.maximum,
-    "c": _combine,
-    "list": list,
-    "range": range,
-    # Rows with missing values are gone before these run, so na.rm= has nothing left to do.
-    "quantile": lambda x, probs=(0, 0.25, 0.5, 0.75, 1), na_rm=False: np.quantile(x, probs),
-    "mean": lambda x, na_rm=False: np.mean(x),
-    "median": lambda x, na_rm=False: np.median(x),
-    "sd": lambda x, na_rm=False: np.std(x, ddof=1),
-    "var": lambda x, na_rm=False: np.var(x, ddof=1),
-    "min": lambda x, na_rm=False: np.min(x),
-    "max": lambda x, na_rm=False: np.max(x),
+FUNCTIONS = {
+    **{**ELEMENTWISE, **SUMMARIES, **BASES, **FACTORS, **CONTRASTS, **RECODINGS},
+    **builtins({"I": lambda x: x, "c": _combine, "list": _list}),
 }
 
 # Names that may be used without being called. A column or caller's variable takes precedence.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,6 +13,24 @@ import pandas as pd
 
 from lmmediag._typing import BoolArray, FloatArray, IntArray
 from lmmediag.exceptions import DataError
+from lmmediag.formula.wording import listing, show
+
+
+def r_text(level: Any) -> str:
+    """A level as R prints it."""
+    if isinstance(level, bool | np.bool_):
+        return str(level).upper()
+    if isinstance(level, pd.Timestamp):
+        return str(level).removesuffix(" 00:00:00")
+    return f"{level + 0.0:.15g}" if isinstance(level, float) else str(level)
+
+
+def as_number(text: str) -> int | float | None:
+    """The number that a label spells, if it spells one."""
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return None
 
 
 def compact(numbers: IntArray) -> tuple[IntArray, IntArray]:
@@ -45,6 +64,8 @@ def factorize(values: Any, name: str) -> tuple[IntArray, pd.Index]:
             f"{name!r} holds values that cannot serve as labels ({error}). Convert it to text."
         ) from None
     levels = pd.Index(uniques, tupleize_cols=False)
+    if levels.dtype.kind == "f":
+        levels = levels + 0.0  # or the label would be -0.0 if that came first
     try:
         order = levels.argsort()
     except TypeError:  # mixed types have no order of their own
@@ -53,12 +74,43 @@ def factorize(values: Any, name: str) -> tuple[IntArray, pd.Index]:
 
 
 def look_up(levels: pd.Index, values: Any, name: str) -> IntArray:
-    """The position of each value among `levels`, or -1."""
+    """The position of each value among `levels`, or -1. The number 7 and the text "7" match."""
     codes, found = factorize(values, name)
     if (levels.dtype == bool) != (found.dtype == bool):  # pandas keeps True and 1 apart
         known = {level: position for position, level in enumerate(levels)}
-        return np.array([known.get(value, -1) for value in found], np.intp)[codes]
-    return levels.get_indexer(found)[codes]
+        positions = np.array([known.get(value, -1) for value in found], np.intp)
+    else:
+        positions = levels.get_indexer(found)
+    unmatched = np.flatnonzero(positions < 0)
+    if len(unmatched):
+        positions[unmatched] = _by_spelling(levels, found.take(unmatched), name)
+    return positions[codes]
+
+
+def _spellings(label: Any) -> set[Any]:
+    if isinstance(label, str):
+        return {label, as_number(label)} - {None}
+    return {str(label), r_text(label), label}
+
+
+def _by_spelling(levels: pd.Index, labels: pd.Index, name: str) -> list[int]:
+    """The level of another type that each label spells. Two texts match only if they are equal."""
+    spelled: dict[Any, set[int]] = {}
+    known = levels.tolist()
+    for position, level in enumerate(known):
+        for spelling in _spellings(level):
+            spelled.setdefault(spelling, set()).add(position)
+    positions = []
+    for label in labels:
+        alike = {k for spelling in _spellings(label) for k in spelled.get(spelling, ())}
+        matches = sorted(k for k in alike if type(known[k]) is not type(label))
+        if len(matches) > 1:
+            raise DataError(
+                f"In {name!r}, {show(label)} could be any of {listing(levels.take(matches))}. "
+                "Give the labels as text, as they were in the fit."
+            )
+        positions.append(matches[0] if matches else -1)
+    return positions
 
 
 @dataclass(frozen=True, eq=False)

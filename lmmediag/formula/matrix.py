@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import combinations
 from math import prod
 from typing import Any, TypeAlias
 
@@ -15,16 +13,17 @@ import pandas as pd
 from lmmediag._memory import require_memory
 from lmmediag._typing import FloatArray
 from lmmediag.exceptions import DataError, FormulaError
+from lmmediag.formula.aliasing import Origin
 from lmmediag.formula.bases import Basis
 from lmmediag.formula.columns import not_numeric, reject_numeric_text
+from lmmediag.formula.contrasts import contrast_matrix
 from lmmediag.formula.evaluation import as_numbers
-from lmmediag.formula.factors import Factor, contrast_matrix
-from lmmediag.formula.grouping import look_up
+from lmmediag.formula.factors import Factor
+from lmmediag.formula.grouping import factorize, look_up
+from lmmediag.formula.marginality import Block, full_rank_blocks
 from lmmediag.formula.parser import Term, Variable, term_name
 from lmmediag.formula.wording import listing, show
 
-# A product of variables, each with whether it keeps all its columns rather than contrasts.
-_Block: TypeAlias = tuple[tuple[Variable, bool], ...]
 _COPIES = 3  # of the matrix, alive at once while it is built and fitted
 
 
@@ -66,7 +65,8 @@ class FactorCoding:
 
     label: str
     levels: pd.Index
-    contrast: Any = None
+    # The contrast matrix and the suffix of each of its columns; None for treatment contrasts.
+    contrasts: tuple[FloatArray, list[str]] | None = None
     spans_intercept = True
 
     @property
@@ -74,26 +74,19 @@ class FactorCoding:
         """The most columns that the variable can take."""
         return len(self.levels)
 
-    @cached_property
-    def contrasts(self) -> tuple[FloatArray, list[str]]:
-        """The contrast matrix, and the suffix of each of its columns."""
-        contrasts = contrast_matrix(self.contrast, self.levels, self.label)
-        self.contrast = True  # only the matrix is needed from here on, and it pickles
-        return contrasts
-
     def names(self, full: bool) -> list[str]:
         """The names of its columns."""
-        if self.contrast is not None:
-            suffixes = self.contrasts[1]  # a bad contrast is reported even where it is not used
-        else:
-            suffixes = [f"[T.{level}]" for level in self.levels[1:]]
         if full:
             suffixes = [f"[{level}]" for level in self.levels]
+        elif self.contrasts is None:
+            suffixes = [f"[T.{level}]" for level in self.levels[1:]]
+        else:
+            suffixes = self.contrasts[1]
         return [self.label + suffix for suffix in suffixes]
 
     def columns(self, codes: FloatArray, full: bool) -> FloatArray:
         """Its columns, one to a row."""
-        if full or self.contrast is None:
+        if full or self.contrasts is None:
             return codes == np.arange(0 if full else 1, self.size)[:, None]
         return self.contrasts[0].T[:, codes]
 
@@ -124,9 +117,9 @@ def learn_coding(value: Any, label: str) -> tuple[Coding, FloatArray]:
     if isinstance(value, Basis):
         suffixes = tuple(f"[{value.first + j}]" for j in range(value.values.shape[1]))
         return NumericCoding(label, suffixes, value.spans_intercept), value.values
-    factor = value if isinstance(value, Factor) else Factor(value)
-    codes, levels = factor.coded(label)
-    if factor is not value and not isinstance(value.dtype, pd.CategoricalDtype):
+    value, contrast = (value.values, value.contrast) if isinstance(value, Factor) else (value, None)
+    codes, levels = factorize(value, label)
+    if not isinstance(value.dtype, pd.CategoricalDtype):
         if value.dtype.kind in "mMc" or levels.inferred_type in ("date", "datetime", "period"):
             raise not_numeric(value, label, "a covariate outside C()")
         reject_numeric_text(levels, label, may_be_factor=True)
@@ -135,7 +128,14 @@ def learn_coding(value: Any, label: str) -> tuple[Coding, FloatArray]:
             f"The factor {label!r} has only one level in the rows used ({show(levels[0])}), so it "
             "has no effect to estimate. Remove it from the formula."
         )
-    return FactorCoding(label, levels, factor.contrast), codes
+    if contrast is None:
+        return FactorCoding(label, levels), codes
+    require_memory(
+        _COPIES * len(levels) ** 2,
+        f"A square matrix of contrasts ({len(levels):,} from {label!r})",
+        "If they identify rows or groups, remove the term or group by it: (1 | id).",
+    )
+    return FactorCoding(label, levels, contrast_matrix(contrast, levels, label)), codes
 
 
 class Layout:
@@ -144,7 +144,8 @@ class Layout:
     def __init__(self, terms: Sequence[Term], codings: Mapping[Variable, Coding], n: int) -> None:
         self.codings = codings
         self._require_memory(terms, n)
-        self.blocks = _full_rank_blocks(terms, codings)
+        spanning = {variable for variable, coding in codings.items() if coding.spans_intercept}
+        self.blocks = full_rank_blocks(terms, spanning)
         self.positions: dict[Term, tuple[int, ...]] = {}
         names: list[str] = []
         for term, blocks in self.blocks.items():
@@ -159,6 +160,14 @@ class Layout:
                 "or level behind one of them."
             )
 
+    def origins(self) -> list[Origin]:
+        """The variables behind each column."""
+        origins = []
+        for term, columns in self.positions.items():
+            factors = frozenset(v for v in term if isinstance(self.codings[v], FactorCoding))
+            origins += [Origin(factors, frozenset(term) - factors)] * len(columns)
+        return origins
+
     def _require_memory(self, terms: Sequence[Term], n: int) -> None:
         widths = [prod(self.codings[variable].size for variable in term) for term in terms]
         p = sum(widths)
@@ -170,7 +179,7 @@ class Layout:
                 f"If {widest!r} identifies rows or groups, remove it or group by it: (1 | id).",
             )
 
-    def _names(self, block: _Block) -> list[str]:
+    def _names(self, block: Block) -> list[str]:
         if not block:
             return ["Intercept"]
         names, *others = (self.codings[variable].names(full) for variable, full in block)
@@ -197,40 +206,3 @@ class Layout:
             matrix[start : start + len(columns)] = columns
             start += len(columns)
         return matrix.T
-
-
-def _full_rank_blocks(
-    terms: Sequence[Term], codings: Mapping[Variable, Coding]
-) -> dict[Term, list[_Block]]:
-    """Give each term the columns that earlier terms do not already span.
-
-    A factor's dummies span its contrasts and a constant, so a term spans one piece for each
-    subset of its factors. The pieces not yet taken are kept, and two that differ by one factor
-    merge into that factor's dummies. This is patsy's rule, and R's wherever R is of full rank.
-    """
-    taken: set[frozenset[Variable]] = set()
-    blocks: dict[Term, list[_Block]] = {}
-    for term in terms:
-        factors = [variable for variable in term if codings[variable].spans_intercept]
-        numeric = {variable: True for variable in term if variable not in factors}
-        pieces = []
-        for size in range(len(factors) + 1):
-            for subset in combinations(factors, size):
-                piece = numeric | dict.fromkeys(subset, False)
-                if frozenset(piece) not in taken:
-                    taken.add(frozenset(piece))
-                    pieces.append(piece)
-        while _merge_one(pieces):
-            pass
-        blocks[term] = [tuple((v, piece[v]) for v in term if v in piece) for piece in pieces]
-    return blocks
-
-
-def _merge_one(pieces: list[dict[Variable, bool]]) -> bool:
-    for short, long in combinations(pieces, 2):
-        if len(long) == len(short) + 1 and short.items() <= long.items():
-            (extra,) = long.keys() - short.keys()
-            long[extra] = True
-            pieces.remove(short)
-            return True
-    return False

@@ -11,7 +11,7 @@ from lmmediag.formula.tokens import Tokens, arguments, closing, is_call, split, 
 from lmmediag.formula.wording import suggestion
 
 _AMOUNTS = ("var", "sd", "reliability")
-_KEYWORDS = (*_AMOUNTS, "by", "name")
+_KEYWORDS = (*_AMOUNTS, "by", "name", "independent")
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,7 @@ class Mismeasured:
     given_name: str | None = None
     statement: tuple[str, Expression] | None = None  # such as ("sd", x_se)
     by: tuple[Expression, ...] = ()
+    independent: bool | None = None  # of other covariates' replicates
 
     @property
     def label(self) -> str:
@@ -87,7 +88,7 @@ def read_mention(call: Tokens) -> Mismeasured:
             raise FormulaError(
                 f"{text} has an unknown keyword {keyword!r}."
                 f"{suggestion(meant.get(keyword, keyword), _KEYWORDS)} "
-                "me() takes var=, sd=, reliability=, by= and name=."
+                "me() takes var=, sd=, reliability=, by=, name= and independent=."
             )
     stated = [(key, _name_or_expression(keywords[key])) for key in _AMOUNTS if key in keywords]
     if len(stated) > 1:
@@ -97,7 +98,21 @@ def read_mention(call: Tokens) -> Mismeasured:
         raise FormulaError(f'name= in {text} must be text, as in name="pressure".')
     by = _read_by(text, keywords["by"]) if "by" in keywords else ()
     statement = stated[0] if stated else None
-    return Mismeasured(tuple(map(Expression.parse, readings)), name, statement, by)
+    independent = _read_independent(text, keywords.get("independent"), len(readings))
+    return Mismeasured(tuple(map(Expression.parse, readings)), name, statement, by, independent)
+
+
+def _read_independent(text: str, tokens: Tokens | None, n_readings: int) -> bool | None:
+    if tokens is None:
+        return None
+    if n_readings < 2:
+        raise FormulaError(
+            f"independent= in {text} is for replicates(). A stated error is independent of the "
+            "others unless me_cov gives a covariance."
+        )
+    if written(tokens) not in ("TRUE", "True", "T", "FALSE", "False", "F"):
+        raise FormulaError(f"independent= in {text} must be TRUE or FALSE.")
+    return written(tokens).startswith("T")
 
 
 def _read_by(text: str, tokens: Tokens) -> tuple[Expression, ...]:
@@ -140,12 +155,14 @@ def declared_covariates(tokens: Tokens) -> list[Mismeasured]:
 
 
 def _combined(known: Mismeasured, mention: Mismeasured) -> Mismeasured:
-    for part in ("given_name", "statement", "by"):
+    for part in ("given_name", "statement", "by", "independent"):
         old, new = getattr(known, part), getattr(mention, part)
-        if new and ((old and old != new) or (part == "statement" and known.is_replicated)):
+        if new in (None, ()):
+            continue
+        if old not in (None, (), new) or (part == "statement" and known.is_replicated):
             raise FormulaError(
                 f"The mentions of me({known.label}) make conflicting statements about its error. "
                 f"State it once, and write a bare me({known.label}) elsewhere."
             )
-        known = replace(known, **{part: old or new})
+        known = replace(known, **{part: new})
     return known

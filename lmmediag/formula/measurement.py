@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +10,7 @@ import numpy as np
 
 from lmmediag._terms import ErrorModel, ErrorSource
 from lmmediag._typing import FloatArray
+from lmmediag._warnings import warn_at_caller
 from lmmediag.exceptions import DataError, ErrorStructureWarning, FormulaError
 from lmmediag.formula.covariance import covariance_block, covariance_labels, is_real_number
 from lmmediag.formula.evaluation import Rows
@@ -20,6 +19,7 @@ from lmmediag.formula.grouping import Grouping, is_constant_within, per_group
 from lmmediag.formula.matrix import Layout
 from lmmediag.formula.me_syntax import Mismeasured
 from lmmediag.formula.parser import Variable
+from lmmediag.formula.replicates import Replicates, with_pairings
 from lmmediag.formula.wording import show, suggestion, where
 
 _ATTRS = 'data.attrs["me_cov"]'
@@ -47,12 +47,13 @@ def error_model(
 ) -> ErrorModel:
     """The errors of the covariates, whose `values` fill `layout`."""
     covariance, origins = _tabulated(covariates, me_cov, attrs)
-    sources = []
+    sources, replicates = [], {}
     for k, covariate in enumerate(covariates):
         by = grouping_of(covariate.by) if covariate.by else None
         observed = _observed_variance(covariate, values[covariate], by)
         if covariate.is_replicated:
-            size = _from_replicates(covariate, rows, by)
+            replicates[k] = Replicates.of(covariate, rows.readings(covariate), by)
+            size = _from_replicates(replicates[k])
         elif covariate.statement:
             size = _from_statement(covariate.label, *covariate.statement, rows, by, observed)
         elif k in origins:
@@ -84,7 +85,7 @@ def error_model(
                 f"The errors of {sources[i].name!r} and {sources[j].name!r} are correlated, but "
                 "are not shared by the same rows. Give both the same by=, or no covariance."
             )
-    return ErrorModel(tuple(sources), covariance)
+    return with_pairings(ErrorModel(tuple(sources), covariance), replicates)
 
 
 def _tabulated(
@@ -190,27 +191,12 @@ def _from_column(
     return _Size(mean, origin, np.sqrt(variances / mean))
 
 
-def _from_replicates(covariate: Mismeasured, rows: Rows, by: Grouping | None) -> _Size:
-    table = units = rows.readings(covariate)
-    if by is not None:
-        units, differs = per_group(table, by)
-        if differs.any():
-            raise DataError(
-                f"The readings of {covariate.label!r} vary within {by.name!r}, but with by= a "
-                "group has one set of readings. Repeat them in each of its rows, or leave out by=."
-            )
-    df = float(np.count_nonzero(~np.isnan(units)) - len(units))
-    if not df:
-        raise DataError(
-            f"No row has two readings of {covariate.label!r}, so their error variance cannot be "
-            "estimated. State it instead: me(x, var=...)."
-        )
-    pooled = float(np.nansum((units - np.nanmean(units, axis=1, keepdims=True)) ** 2)) / df
-    counts = np.count_nonzero(~np.isnan(table), axis=1)
-    origin = f"replicates ({df:,.0f} df)"
+def _from_replicates(replicates: Replicates) -> _Size:
+    counts = np.count_nonzero(~np.isnan(replicates.table), axis=1)
+    origin, df = f"replicates ({replicates.df:,.0f} df)", replicates.df
     if counts.min() == counts.max():
-        return _Size(pooled / int(counts[0]), origin, df=df)
-    return _Size(pooled, origin, 1 / np.sqrt(counts), df)
+        return _Size(replicates.variance / int(counts[0]), origin, df=df)
+    return _Size(replicates.variance, origin, 1 / np.sqrt(counts), df)
 
 
 def warn_if_shared(
@@ -222,19 +208,11 @@ def warn_if_shared(
             continue
         for grouping in sorted(groupings, key=lambda g: g.n_levels):
             if is_constant_within(x, grouping):
-                warnings.warn(
+                warn_at_caller(
                     f"{source.name!r} is constant within each {grouping.name!r}, but its error "
                     "was declared separately for each row. If it was measured once per group, "
                     f"write me({source.name}, ..., by={grouping.name}) in the formula; otherwise "
                     "the correction and the standard errors will be wrong.",
                     ErrorStructureWarning,
-                    stacklevel=_first_frame_outside(),
                 )
                 break
-
-
-def _first_frame_outside() -> int:
-    frame, level = inspect.currentframe(), 0
-    while frame and frame.f_globals.get("__name__", "").startswith("lmmediag."):
-        frame, level = frame.f_back, level + 1
-    return level

@@ -85,16 +85,20 @@ def term_name(term: Term) -> str:
 
 
 @lru_cache(maxsize=256)
-def parse(formula: str, dot: tuple[str, ...] = ()) -> Formula:
-    """Read a formula in which "." stands for the columns `dot`."""
+def parse(formula: str, dot: tuple[str, ...] = (), as_first_release: bool = False) -> Formula:
+    """Read a formula in which "." stands for the columns `dot`.
+
+    Files of format 1 need `as_first_release`, under which ``w %in% (a + b)`` is ``w:a + w:b`` and
+    ``(a - 1):w`` keeps the intercept.
+    """
     sides = split(tokenize(formula), "~")
     if len(sides) != 2 or not all(sides):
         raise FormulaError(
             f"The formula {formula!r} needs a response, one '~' and the terms, as in "
             "'y ~ x + (1|group)'."
         )
-    reader = _Reader(declared_covariates(sides[1]), dot)
-    total = reader.read(sides[1])
+    reader = _Reader(declared_covariates(sides[1]), dot, as_first_release)
+    total = reader.bar(sides[1]) if _is_lone_bar(sides[1]) else reader.read(sides[1])
     response, fixed = Expression.parse(sides[0]), total.in_order()
     if response in variables(fixed):
         raise FormulaError(f"The response {response.label!r} is also a covariate. Remove it there.")
@@ -103,6 +107,15 @@ def parse(formula: str, dot: tuple[str, ...] = ()) -> Formula:
             raise _product_of_errors(term)
     removed, mentioned = tuple(reader.removed), tuple(variables(total.terms))
     return Formula(response, fixed, total.bars, total.offsets, removed, reader.saw_dot, mentioned)
+
+
+def _is_lone_bar(tokens: Tokens) -> bool:
+    """Whether this is ``1|g`` or ``x|g``. ``x + 1|g`` more likely lacks its parentheses."""
+    sides = split(tokens, "|", "||")
+    if len(sides) != 2 or sum(token.text in ("|", "||") for token in tokens) > 1:
+        return False
+    *before, _ = split(sides[0], "+")
+    return len(split(sides[1], "+")) == 1 and [*map(written, before)] in ([], ["0"], ["1"], ["-1"])
 
 
 def _product_of_errors(term: Term) -> FormulaError:
@@ -147,11 +160,22 @@ def _products(left: Iterable[Term], right: tuple[Term, ...]) -> _Sum:
     return _Sum(_distinct(tuple(dict.fromkeys(a + b)) for a in left for b in right))
 
 
+def _product(operator: str, left: _Sum, right: _Sum, merges: bool = True) -> _Sum:
+    if operator == "/":
+        return left.plus(_products([tuple(variables(left.terms))], right.terms))
+    if operator == "%in%" and merges:
+        return _products(left.terms, (tuple(variables(right.terms)),))
+    product = _products(left.terms, right.terms)
+    return left.plus(right).plus(product) if operator == "*" else product
+
+
 class _Reader:
     """Precedence climbing over the tokens of a right-hand side."""
 
-    def __init__(self, covariates: list[Mismeasured], dot: tuple[str, ...]) -> None:
-        self.covariates, self.dot = covariates, dot
+    def __init__(
+        self, covariates: list[Mismeasured], dot: tuple[str, ...], as_first_release: bool
+    ) -> None:
+        self.covariates, self.dot, self.as_first_release = covariates, dot, as_first_release
         self.removed: list[Expression] = []
         self.saw_dot = False
 
@@ -199,10 +223,15 @@ class _Reader:
             repeated = [v for v in left.terms[0] if v in right.terms[0]]
             if any(isinstance(variable, Mismeasured) for variable in repeated):
                 raise _product_of_errors(left.terms[0] + right.terms[0])
-        if operator == "/":
-            return left.plus(_products([tuple(variables(left.terms))], right.terms))
-        product = _products(left.terms, right.terms)
-        return left.plus(right).plus(product) if operator == "*" else product
+        if self.as_first_release:
+            return _product(operator, left, right, merges=False)
+        awaits_dot = self.saw_dot and not self.dot
+        if not ((left.terms and right.terms) or awaits_dot):
+            raise FormulaError(
+                f"In {written(tokens)!r}, one side of {operator} has no terms left. Remove it."
+            )
+        # As in R, a 0 or a 1 speaks for the whole formula, wherever it stands.
+        return replace(_product(operator, left, right), intercept=left.plus(right).intercept)
 
     def _power(self, base: _Sum, tokens: Tokens, at: int) -> _Sum:
         _only_covariates(tokens, base)
@@ -233,7 +262,7 @@ class _Reader:
         if first.text == "(":
             inner = tokens[1:-1]
             has_bar = len(split(inner, "|", "||")) > 1
-            return self._bar(inner) if has_bar else self.read(inner, grouping)
+            return self.bar(inner) if has_bar else self.read(inner, grouping)
         if first.kind == "number":
             if first.text not in ("0", "1"):
                 raise _number_as_term(tokens)
@@ -251,7 +280,7 @@ class _Reader:
             return _Sum(offsets=(Expression.parse(positional[0]),))
         return _Sum(((grouping_column(tokens) if grouping else Expression.parse(tokens),),))
 
-    def _bar(self, tokens: Tokens) -> _Sum:
+    def bar(self, tokens: Tokens) -> _Sum:
         text, sides = f"({written(tokens)})", split(tokens, "|", "||")
         if len(sides) != 2 or not all(sides):
             raise FormulaError(f"{text} needs effects, one bar and a factor, as in (1 + x | g).")

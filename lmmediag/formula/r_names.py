@@ -13,9 +13,10 @@ from lmmediag._typing import IntArray
 from lmmediag.formula.design import Design
 from lmmediag.formula.encoder import FormulaEncoder
 from lmmediag.formula.expression import Expression
+from lmmediag.formula.grouping import r_text
 from lmmediag.formula.matrix import Coding, FactorCoding, Layout
 from lmmediag.formula.parser import Variable, term_name
-from lmmediag.formula.recoding import group_texts, r_text
+from lmmediag.formula.recoding import group_texts
 from lmmediag.formula.tokens import Token, tokenize, written
 
 INTERCEPT = "(Intercept)"
@@ -80,7 +81,8 @@ def fixed_names(design: Design) -> list[str]:
     encoder = design._encoder
     if not isinstance(encoder, FormulaEncoder):
         return [INTERCEPT if name == "Intercept" else name for name in design.names]
-    return _column_names(encoder.fixed, encoder.formula.mentioned)
+    names = _column_names(encoder.fixed, encoder.formula.mentioned)
+    return [names[j] for j in design.aliasing.kept]
 
 
 def frame_columns(design: Design) -> list[Any]:

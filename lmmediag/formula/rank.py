@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -31,27 +32,50 @@ def triangular_root(x: FloatArray) -> FloatArray:
     return _householder_root(x)
 
 
+class Dependency(NamedTuple):
+    """``x[:, column] = x[:, others] @ weights``."""
+
+    column: int
+    others: list[int]
+    weights: FloatArray
+
+
 def dependent_columns(x: FloatArray, root: FloatArray) -> list[int]:
     """The first set of linearly dependent columns of `x`, or none, whatever their units."""
+    first = next(dependencies(x, root), None)
+    return [] if first is None else [*first.others, first.column]
+
+
+def dependencies(
+    x: FloatArray, root: FloatArray, order: Sequence[int] | None = None
+) -> Iterator[Dependency]:
+    """Each column that is zero, then each that combines the ones left before it in `order`."""
     if x.shape[1] == 0 or _is_well_conditioned(root):
-        return []
+        return
     unit = np.abs(root).max(axis=0)
-    if not unit.all():
-        return [int(np.argmin(unit))]
-    root = root / unit
+    yield from (Dependency(int(j), [], np.zeros(0)) for j in np.flatnonzero(unit == 0))
+    left = [j for j in (range(x.shape[1]) if order is None else order) if unit[j]]
+    root = root[:, left] / unit[left]
     size = np.linalg.norm(root, axis=0)
-    spread = np.array([np.std(column / u) for column, u in zip(x.T, unit)]) * np.sqrt(len(x))
+    spread = np.array([np.std(x[:, j] / unit[j]) for j in left]) * np.sqrt(len(x))
     noise = _ROUNDING * size + _SPREAD_TOLERANCE * spread
-    in_noise = root / noise
-    np.fill_diagonal(in_noise, np.maximum(in_noise.diagonal(), 1e-8))
-    # Column j of the inverse combines columns 0..j into a vector of length one; if the weights
-    # are large in units of noise, that vector is nothing but noise.
-    weights = np.abs(lapack.dtrtri(in_noise)[0])
-    dependent = np.flatnonzero(~(weights.max(axis=0) < 1))
-    if not dependent.size:
-        return []
-    last = int(dependent[0])
-    return _culprits(in_noise, (weights[:, last] * size / noise)[: last + 1])
+    while left:
+        root = _positive(np.linalg.qr(root, mode="r"))
+        in_noise = root / noise
+        np.fill_diagonal(in_noise, np.maximum(in_noise.diagonal(), 1e-8))
+        # Column j of the inverse combines columns 0..j into a vector of length one; if the weights
+        # are large in units of noise, that vector is nothing but noise.
+        weights = np.abs(lapack.dtrtri(in_noise)[0])
+        dependent = np.flatnonzero(~(weights.max(axis=0) < 1))
+        if not dependent.size:
+            return
+        shares = (weights[:, dependent[0]] * size / noise)[: dependent[0] + 1]
+        *others, last = _culprits(in_noise, shares)
+        found = np.linalg.lstsq(root[:, others], root[:, last], rcond=1e-300)[0]
+        column, others = left[last], [left[j] for j in others]
+        yield Dependency(column, others, found * unit[column] / unit[others])
+        del left[last]
+        root, size, noise = (np.delete(part, last, axis=-1) for part in (root, size, noise))
 
 
 def _culprits(in_noise: FloatArray, shares: FloatArray) -> list[int]:
@@ -92,5 +116,8 @@ def _householder_root(x: FloatArray) -> FloatArray:
     root: Any = np.zeros((p, p))
     for start in range(0, n, step):
         root = np.linalg.qr(np.vstack([root, x[start : start + step] - means]), mode="r")
-    root = np.linalg.qr(np.vstack([np.sqrt(n) * means, root]), mode="r")
+    return _positive(np.linalg.qr(np.vstack([np.sqrt(n) * means, root]), mode="r"))
+
+
+def _positive(root: Any) -> FloatArray:
     return root * np.where(root.diagonal() < 0, -1.0, 1.0)[:, None]

@@ -2,28 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from lmmediag._memory import require_memory
 from lmmediag._typing import FloatArray, IntArray
-from lmmediag.formula.bases import stateful
-from lmmediag.formula.factors import Factor, categorical
-from lmmediag.formula.grouping import Grouping
+from lmmediag.formula.arguments import State, builtins, flag, numeric, whole
+from lmmediag.formula.contrasts import POLYNOMIAL
+from lmmediag.formula.factors import Factor, codes_and_levels, labelled
+from lmmediag.formula.grouping import Grouping, r_text
+from lmmediag.formula.operators import is_factor, unwrapped
 from lmmediag.formula.wording import listing
-
-
-def r_text(level: Any) -> str:
-    """A level as R prints it."""
-    if isinstance(level, bool | np.bool_):
-        return str(level).upper()
-    if isinstance(level, pd.Timestamp):
-        return str(level).removesuffix(" 00:00:00")
-    return f"{level:.15g}" if isinstance(level, float) else str(level)
 
 
 def group_texts(grouping: Grouping) -> list[list[str]]:
@@ -33,35 +26,51 @@ def group_texts(grouping: Grouping) -> list[list[str]]:
 
 
 def _as_categorical(values: Any) -> pd.Categorical:
-    marked = categorical(values if isinstance(values, Factor) else pd.Series(values))
-    return pd.Categorical.from_codes(*marked.coded("the factor"))
+    codes, levels = codes_and_levels(values)
+    if (codes < 0).any():
+        raise ValueError("what it is given has no value in some rows")
+    return pd.Categorical.from_codes(codes, levels).remove_unused_categories()
 
 
-def _combinations(columns: Sequence[Any]) -> tuple[IntArray, list[tuple[str, ...]]]:
+def _combinations(columns: Sequence[Any], sep: Any) -> tuple[IntArray, list[tuple[str, ...]]]:
     """Each row's combination, the last column running fastest, and the labels of each."""
-    if any(np.isscalar(column) for column in columns):
+    if not columns or any(np.isscalar(column) for column in columns):
         raise TypeError("it joins columns only; give any text between them as sep=")
+    if not isinstance(sep, str):
+        raise TypeError("sep= must be text")
     grouping = Grouping.of("the factor", [_as_categorical(column) for column in columns])
     return grouping.codes, list(zip(*group_texts(grouping)))
 
 
-def interaction(*columns: Any, drop: bool = False, sep: str = ".") -> pd.Series:
-    """R's interaction(). Unused levels are dropped in any case."""
-    codes, parts = _combinations(columns[::-1])
-    labels = [sep.join(part[::-1]) for part in parts]
+def interaction(
+    *columns: Any, drop: Any = False, sep: str = ".", lex_order: Any = False
+) -> pd.Series:
+    """R's interaction(). Unused levels are dropped in any case, as lme4 drops them."""
+    flag("drop", drop)
+    step = 1 if flag("lex.order", lex_order) else -1
+    codes, parts = _combinations(columns[::step], sep)
+    labels = [sep.join(part[::step]) for part in parts]
     if len(set(labels)) < len(labels):
         raise ValueError(f"two combinations read alike when joined by {sep!r}; choose another sep=")
-    return pd.Series(pd.Categorical.from_codes(codes, labels))
+    return labelled(codes, labels)
 
 
 def paste(*columns: Any, sep: str = " ") -> pd.Series:
-    """R's paste(), as a factor."""
-    codes, parts = _combinations(columns)
-    return pd.Series(pd.Categorical([sep.join(part) for part in parts]).take(codes))
+    """R's paste()."""
+    codes, parts = _combinations(columns, sep)
+    return pd.Series(np.array([sep.join(part) for part in parts], object)[codes])
 
 
-def _interval_labels(breaks: FloatArray, right: bool, include_lowest: bool) -> list[str]:
-    for digits in range(3, 18):
+def as_vector(x: Any) -> Any:
+    """R's as.vector(), which leaves a factor's labels and forgets their order."""
+    values = unwrapped(x)
+    return paste(values) if is_factor(values) else x
+
+
+def _interval_labels(
+    breaks: FloatArray, right: bool, include_lowest: bool, least: int
+) -> list[str]:
+    for digits in range(min(least, 17), 18):
         ends = [f"{end + 0.0:.{digits}g}".replace("inf", "Inf") for end in breaks]
         if len(set(ends)) == len(ends):
             break
@@ -75,27 +84,38 @@ def _interval_labels(breaks: FloatArray, right: bool, include_lowest: bool) -> l
     return labels
 
 
-@stateful
+def _breaks(x: FloatArray, breaks: Any) -> FloatArray:
+    if np.size(breaks) > 1:
+        return np.sort(np.asarray(numeric(breaks), float))
+    if np.ravel(numeric(breaks))[0] < 2:
+        raise ValueError("it needs at least two intervals")
+    size = whole("breaks", breaks)
+    require_memory(30 * size, f"Cutting into {size:,} intervals", "Use fewer.")
+    low, high = np.nanmin(x), np.nanmax(x)
+    ends = np.linspace(low, high, size + 1)
+    ends[[0, -1]] += np.array([-1, 1]) * (high - low) / 1000
+    return ends
+
+
 def cut(
     x: Any,
     breaks: Any,
     labels: Any = None,
-    include_lowest: bool = False,
-    right: bool = True,
+    include_lowest: Any = False,
+    right: Any = True,
+    dig_lab: Any = 3,
+    ordered_result: Any = False,
     *,
-    _state: dict[str, Any],
+    _state: State,
 ) -> Any:
     """R's cut(), with the breaks of the fit."""
-    x = np.asarray(x, float)
-    if not _state and np.ndim(breaks) == 0:
-        if breaks < 2:
-            raise ValueError("it needs at least two intervals")
-        breaks = np.linspace(x.min(), x.max(), int(breaks) + 1)
-        breaks[[0, -1]] += np.array([-1, 1]) * np.ptp(x) / 1000
+    x = np.asarray(numeric(x), float)
+    include_lowest, right = flag("include.lowest", include_lowest), flag("right", right)
+    digits, ordered = whole("dig.lab", dig_lab), flag("ordered_result", ordered_result)
     if not _state:
-        _state["breaks"] = np.sort(np.asarray(breaks, float))
+        _state["breaks"] = _breaks(x, breaks)
     ends = _state["breaks"]
-    if (np.diff(ends) <= 0).any():
+    if not (np.diff(ends) > 0).all():
         raise ValueError("the breaks must differ from each other")
     codes = np.searchsorted(ends, x, "left" if right else "right") - 1
     if include_lowest:
@@ -103,14 +123,15 @@ def cut(
     codes[codes == len(ends) - 1] = -1
     if labels is False:
         return np.where(codes < 0, np.nan, codes + 1.0)
-    labels = _interval_labels(ends, right, include_lowest) if labels is None else labels
-    if len(labels) != len(ends) - 1:
+    if labels is None:
+        labels = _interval_labels(ends, right, include_lowest, digits)
+    if np.size(labels) != len(ends) - 1:
         raise ValueError(f"labels= needs one label for each of the {len(ends) - 1} intervals")
-    return pd.Series(pd.Categorical.from_codes(codes, labels))
+    intervals = labelled(codes, list(labels) if np.ndim(labels) else [labels], ordered)
+    return Factor(intervals, POLYNOMIAL) if ordered else intervals
 
 
-@stateful
-def dummy(f: Any, levelsToKeep: Any = None, *, _state: dict[str, Any]) -> FloatArray:
+def dummy(f: Any, levelsToKeep: Any = None, *, _state: State) -> FloatArray:
     """lme4's dummy(): numeric indicators of some levels, by default of all but the first."""
     values = _as_categorical(f)
     levels = [r_text(level) for level in values.categories]
@@ -122,11 +143,14 @@ def dummy(f: Any, levelsToKeep: Any = None, *, _state: dict[str, Any]) -> FloatA
     return np.equal.outer(np.array(levels, object), _state["kept"])[values.codes].astype(float)
 
 
-RECODINGS: dict[str, Callable[..., Any]] = {
-    "as.character": lambda x: paste(x).astype(str),
-    "cut": cut,
-    "dummy": dummy,
-    "interaction": interaction,
-    "paste": paste,
-    "paste0": partial(paste, sep=""),
-}
+RECODINGS = builtins(
+    {
+        "as.character": lambda x: paste(x),
+        "as.vector": as_vector,
+        "cut": cut,
+        "dummy": dummy,
+        "interaction": interaction,
+        "paste": paste,
+        "paste0": lambda *columns: paste(*columns, sep=""),
+    }
+)

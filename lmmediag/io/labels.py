@@ -7,7 +7,7 @@ import unicodedata
 
 import pandas as pd
 
-from lmmediag.diagnostics.influence import warn_at_caller
+from lmmediag._warnings import warn_at_caller
 from lmmediag.exceptions import LmmediagWarning
 
 ODD_SPACE = "[\u00a0\u2000-\u200a\u202f\u205f\u3000]"

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from lmmediag.diagnostics.influence import warn_at_caller
-from lmmediag.diagnostics.options import check_alpha, check_choice, check_count
+from lmmediag._options import check_alpha, check_choice, check_count
+from lmmediag._warnings import warn_at_caller
 from lmmediag.diagnostics.parallel import Seed, map_batches, seed_entropy
 from lmmediag.exceptions import ConvergenceWarning, DataError, FitError, LmmediagError
 from lmmediag.mixed.local_influence import outermost_factor

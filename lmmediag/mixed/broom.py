@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from itertools import combinations_with_replacement
 from numbers import Real
 from typing import Any
@@ -11,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from lmmediag._inference import critical_values
+from lmmediag._options import check_choice, check_flags
 from lmmediag._typing import FloatArray
-from lmmediag.diagnostics.options import check_choice
 from lmmediag.exceptions import LmmediagError
 from lmmediag.formula import r_names
 from lmmediag.mixed.algebra.operators import Operator
@@ -90,6 +92,7 @@ class TidyTables(MixedDiagnostics):
             raise LmmediagError(
                 f"conf_level must lie between 0 and 1, such as 0.95; got {conf_level!r}."
             )
+        check_flags(conf_int=conf_int)
         alpha = 1 - conf_level
         makers = {
             "fixed": lambda: self._tidy_fixed(alpha),
@@ -205,7 +208,21 @@ class TidyTables(MixedDiagnostics):
             **dict.fromkeys((".sqrtXwt", ".sqrtrwt", ".weights"), 1.0),
             ".wtres": resid,
         }
-        return design.data[r_names.frame_columns(design)].assign(**added)
+        table = design.data[r_names.frame_columns(design)].assign(**added)
+        table.attrs = _plain_attrs(table.attrs)
+        return table
+
+
+def _plain_attrs(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+    """The attrs that pandas can compare and write to a file, as many of its methods must."""
+    kept = {}
+    for name, value in attrs.items():
+        if name == "me_cov" and isinstance(value, pd.DataFrame | pd.Series):
+            value = value.to_dict()
+        with suppress(TypeError, ValueError):
+            json.dumps({name: value}, allow_nan=False)
+            kept[name] = value
+    return kept
 
 
 def _long(tables: Iterator[tuple[str, pd.DataFrame]]) -> pd.DataFrame:

@@ -50,6 +50,14 @@ def _log_determinants(results: MixedMEResults, whole: MixedMEResults) -> FloatAr
     return np.array([fixed, random])
 
 
+def _comparable(part: MixedMEResults, whole: MixedMEResults) -> tuple[pd.Series, pd.Series]:
+    """A refit's coefficients and t-ratios, NaN for those that lost their meaning with a level."""
+    aliasing, n_before = part._design.aliasing, whole._design.aliasing.null.shape[1]
+    changed = [name for name, row in zip(aliasing.names, aliasing.null) if row[n_before:].any()]
+    params, tvalues = (each.drop(changed, errors="ignore") for each in (part.params, part.tvalues))
+    return params.reindex(whole._names), tvalues.reindex(whole._names)
+
+
 def compare_deleted(results: MixedMEResults, by: Any) -> pd.DataFrame:
     """The table of `MixedMEResults.compare_deleted`."""
     sets, labels = deletion_sets(results._design, [] if by is None else by)
@@ -60,10 +68,14 @@ def compare_deleted(results: MixedMEResults, by: Any) -> pd.DataFrame:
         logs = _log_determinants(fit, results)
         with np.errstate(over="ignore"):
             values, changes = np.exp(logs), 100 * np.expm1(logs - whole_logs)
+        if len(fit.params) < len(results.params):  # the determinants are then of other matrices
+            values[0] = changes[0] = np.nan
+        params, tvalues = _comparable(fit, results)
+        estimates = np.concatenate([params, fit.vcomp, [fit.scale]])
         return {
-            "estimate": np.concatenate([_estimates(fit), values]),
-            "t": _padded(fit.tvalues, len(names)),
-            "% change": np.abs(np.concatenate([_percent_change(_estimates(fit), whole), changes])),
+            "estimate": np.concatenate([estimates, values]),
+            "t": _padded(tvalues, len(names)),
+            "% change": np.abs(np.concatenate([_percent_change(estimates, whole), changes])),
         }
 
     blocks = [pd.DataFrame(columns(results), index=names)]

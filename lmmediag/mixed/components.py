@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from lmmediag._memory import require_memory
 from lmmediag._terms import RandomTerm
 from lmmediag._typing import BoolArray, FloatArray, IntArray
 from lmmediag.mixed.algebra.layout import Layout, Profile
@@ -66,6 +67,11 @@ class Components:
         self.is_variance: BoolArray = self.rows == self.columns
         self.n_effects = int(self.n_groups[self.is_variance].sum())
         self.independent = bool(self.is_variance.all())
+        require_memory(
+            3 * self.size * layout.n_slots**2,
+            f"Random terms with {self.size:,} variances and covariances",
+            "Use fewer random slopes.",
+        )
         self.directions = np.zeros((self.size, layout.n_slots, layout.n_slots))  # ∂Γ/∂θ
         self.directions[np.arange(self.size), self.rows, self.columns] = 1.0
         self.directions[np.arange(self.size), self.columns, self.rows] = 1.0

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from lmmediag._options import check_choice, check_workers
 from lmmediag.diagnostics.curvature import LocalInfluence
 from lmmediag.diagnostics.envelope import Envelope
 from lmmediag.diagnostics.influence import warn_undefined_deletions
-from lmmediag.diagnostics.options import check_choice
 from lmmediag.diagnostics.outliers import outlier_table
 from lmmediag.exceptions import LmmediagError
 from lmmediag.mixed import plotting
@@ -61,7 +61,8 @@ class MixedDiagnostics(MixedEstimates):
         by : str, Series or list of lists, optional
             What to delete. The default is each row. The name of a grouping factor or of any column
             or index level of the data, or a Series or array of each row's group, deletes each
-            group. A list of lists of row labels, such as ``[[9, 15], [9, 16]]``, deletes each list.
+            group; several names, each combination. A list of lists of row labels, such as
+            ``[[9, 15], [9, 16]]``, deletes each list.
         method : {"exact", "approx", "refit"}, default "exact"
             ``"exact"`` is the closed form with the variance ratios held. ``"approx"`` is the
             papers' closed form, which leaves out a term in the measurement error. ``"refit"``
@@ -76,6 +77,7 @@ class MixedDiagnostics(MixedEstimates):
         MixedMEInfluence
         """
         check_choice("deletion method", method, METHODS)
+        check_workers(n_jobs, progress)
         reusable = method != "refit" and (by is None or isinstance(by, str))
         if reusable and (by, method) in self._closed_forms:
             return MixedMEInfluence(self._design, *self._closed_forms[by, method])
@@ -129,6 +131,10 @@ class MixedDiagnostics(MixedEstimates):
         statistic = influence.resid_studentized_external
         if envelope is None:
             pvalues, adjusted = influence._pvalues(), None
+        elif method != "bonf":
+            raise LmmediagError(
+                "An envelope's p-values are simultaneous already. Leave out method=."
+            )
         else:
             simulated = _simulated_pvalues(envelope, influence)
             method, pvalues, adjusted = "envelope", simulated["unadj_p"], simulated["pvalue"]

@@ -8,10 +8,11 @@ variance, so it rises with the very errors that lower U, and on balance usually 
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from lmmediag._terms import ErrorSource
+from lmmediag._terms import ErrorModel, ErrorSource
 from lmmediag._typing import FloatArray
 from lmmediag.mixed.algebra.stacks import map_eigenvalues
 from lmmediag.mixed.fit import Fit
@@ -58,30 +59,48 @@ def _relative_covariance(fit: Fit, parts: FloatArray) -> FloatArray:
     return covariance + np.diag(largest - covariance.diagonal())
 
 
+def _doubling(errors: ErrorModel, first: Any, second: Any) -> FloatArray:
+    """A change in one entry of the covariance, and its mirror, as large as the two errors."""
+    move, variances = np.zeros(errors.covariance.shape), errors.covariance.diagonal()
+    move[first, second] = move[second, first] = np.sqrt(variances[first] * variances[second])
+    return move
+
+
+def _replicates_excess(errors: ErrorModel, shift: Callable[[FloatArray], FloatArray]) -> Any:
+    """From the covariance of a Wishart matrix's entries, as shares of the errors' sizes."""
+    (df, shares), sd = errors.replication(), np.sqrt(errors.covariance.diagonal())
+    a, b = np.nonzero(np.triu(df * np.outer(sd, sd)))
+    if not len(a):
+        return 0.0
+    sd = np.where(sd > 0, sd, 1.0)
+    r = errors.covariance / np.outer(sd, sd) / shares
+    products = r[np.ix_(a, a)] * r[np.ix_(b, b)] + r[np.ix_(a, b)] * r[np.ix_(b, a)]
+    shifts = np.column_stack([shares[s, t] * shift(_doubling(errors, s, t)) for s, t in zip(a, b)])
+    return shifts @ (products / np.maximum.outer(df[a, b], df[a, b])) @ shifts.T
+
+
 def estimated_error_excess(
     fit: Fit,
     known: FloatArray,
-    shift: Callable[[int], FloatArray],
+    shift: Callable[[FloatArray], FloatArray],
     multipliers: Callable[[], FloatArray],
 ) -> FloatArray:
     """What to add to `known`, the variance of a score with the error variances known.
 
-    `shift(s)` is d_s. `multipliers()` is F in U = F'r + constant: CX for the coefficients, and Wr
+    `shift(D)` is the change in U when D is added to the errors' covariance.
+    `multipliers()` is F in U = F'r + constant: CX for the coefficients, and Wr
     for a quadratic form r'Wr. For both, with normal errors, 2F' `_link` is unbiased for Cov(U, η).
     """
-    errors, excess = fit.problem.errors, np.zeros(known.shape)
-    relative = []
-    for index, source in enumerate(errors.sources):
-        if source.df:
-            change = shift(index)
-            excess += 2.0 / source.df * np.outer(change, change)
-        elif source.readings is not None and np.ptp(source.readings):
-            relative.append(index)
+    errors = fit.problem.errors
+    excess = np.zeros(known.shape) + _replicates_excess(errors, shift)
+    relative = [
+        k for k, s in enumerate(errors.sources) if s.readings is not None and np.ptp(s.readings)
+    ]
     if not relative:
         return excess
 
     gradients, parts = zip(*(_sample_variance_terms(errors.sources[s]) for s in relative))
-    shifts = np.column_stack([shift(index) for index in relative])
+    shifts = np.column_stack([shift(_doubling(errors, index, index)) for index in relative])
     links = np.column_stack([_link(fit, *each) for each in zip(relative, gradients)])
     cross = 2 * multipliers().T @ links
     # Cov(η) is at least the part that the score explains, or the result could be indefinite.

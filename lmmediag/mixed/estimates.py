@@ -2,25 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from lmmediag._options import (
+    check_alpha,
+    check_choice,
+    check_flags,
+)
 from lmmediag._results import ResultsBase
 from lmmediag._typing import FloatArray
-from lmmediag.diagnostics.labels import list_text
-from lmmediag.diagnostics.options import check_alpha
-from lmmediag.exceptions import DataError, LmmediagError
+from lmmediag.exceptions import LmmediagError
 from lmmediag.mixed import shrinkage
 from lmmediag.mixed.fit import Fit
 from lmmediag.mixed.fitting import FitOptions
+from lmmediag.mixed.identification import held_at_zero
 from lmmediag.mixed.naming import effect_names, factor_names
+from lmmediag.mixed.prediction import chosen_factors, fitted_rows, new_rows, predicted
+from lmmediag.mixed.random_effects import SeriesByGroup
 from lmmediag.mixed.sandwich import coefficient_covariance
 from lmmediag.mixed.uncertainty import Uncertainty
-from lmmediag.mixed.variance_table import variance_table
+from lmmediag.mixed.variance_table import VarianceTable
 
 if TYPE_CHECKING:
     from lmmediag.mixed.model import MixedMEModel
@@ -105,6 +111,8 @@ class MixedEstimates(ResultsBase):
         """The covariance of the random effects: one block for each term."""
         names = effect_names(self._design)
         ratios = self._fit.problem.components.in_caller_units(self._fit.theta)
+        held = held_at_zero(self._fit.problem, self._fit.settings.identified)
+        ratios[held], ratios[:, held] = 0.0, 0.0  # and not rounding error
         return pd.DataFrame(self.scale * ratios, index=names, columns=names)
 
     @property
@@ -116,28 +124,38 @@ class MixedEstimates(ResultsBase):
     @property
     def bse_re(self) -> pd.Series:
         """The standard errors of `vcomp`; NaN for a variance at zero."""
-        return self.variance_table()["std_err"].iloc[: len(self.vcomp)].rename(None)
+        return self._variances.standard_errors().iloc[: len(self.vcomp)]
 
-    def variance_table(self, alpha: float = 0.05) -> pd.DataFrame:
+    def variance_table(self, alpha: float = 0.05, *, method: str | None = None) -> pd.DataFrame:
         """Tabulate the variance components with standard errors and confidence intervals.
 
         Standard errors come from the observed information, with a sandwich for measurement error.
-        Intervals are scaled chi-squared for variances and on Fisher's z for correlations.
 
         Parameters
         ----------
         alpha : float, default 0.05
             One minus the confidence level.
+        method : {"profile"}, optional
+            ``"profile"`` gives lme4's profile-likelihood intervals, which are those of the ML fit
+            under REML too, widened by the sandwich where there is error. The default is quicker:
+            scaled chi-squared for variances and Fisher's z for correlations, with the profile only
+            for a variance at or near zero, where the chi-squared breaks down.
 
         Returns
         -------
         DataFrame
             ``estimate``, ``std_err``, ``lower`` and ``upper`` for each variance, the residual
             variance, and each covariance and correlation. On the boundary (a variance of zero, a
-            correlation of ±1) there is no standard error and the entries are NaN; use `bootstrap`.
+            correlation of ±1) the standard error is NaN.
         """
         check_alpha(alpha)
-        return variance_table(self._design, self._fit, self._uncertainty, alpha)
+        if method is not None:
+            check_choice("method", method, ("profile",))
+        return self._variances.frame(alpha, method)
+
+    @cached_property
+    def _variances(self) -> VarianceTable:
+        return VarianceTable(self._design, self._fit, self._uncertainty)
 
     @property
     def is_singular(self) -> bool:
@@ -206,12 +224,9 @@ class MixedEstimates(ResultsBase):
         """A Series for each group, as in MixedLM; keyed by (factor, level) if there are several."""
         tables, names = self.ranef(), effect_names(self._design)
         owners = [term.factor for term in self._design.random for _ in term.columns]
-        effects = {}
         for factor, table in tables.items():
-            index = pd.Index([name for name, owner in zip(names, owners) if owner == factor])
-            for level, values in zip(table.index, table.to_numpy()):
-                effects[level if len(tables) == 1 else (factor, level)] = pd.Series(values, index)
-        return effects
+            table.columns = pd.Index([name for name, own in zip(names, owners) if own == factor])
+        return SeriesByGroup(tables)
 
     @property
     def resid(self) -> pd.Series:
@@ -227,7 +242,7 @@ class MixedEstimates(ResultsBase):
         self,
         exog: Any = None,
         *,
-        random: bool = True,
+        random: bool | str | Sequence[str] = True,
         allow_new_levels: bool = False,
         groups: Any = None,
     ) -> pd.Series:
@@ -237,9 +252,10 @@ class MixedEstimates(ResultsBase):
         ----------
         exog : DataFrame, mapping or array_like, optional
             New rows. The default is the rows of the fit.
-        random : bool, default True
+        random : bool, str or list of str, default True
             Whether to add the random effects, as lme4 does. False gives population values, as
-            MixedLM does, and needs no grouping column.
+            MixedLM does. Names of grouping factors, as in `ranef`, add only those factors' effects.
+            Only the grouping columns that are used are needed.
         allow_new_levels : bool, default False
             Give a group that was not in the fit random effects of zero, in place of an error.
         groups : array_like, optional
@@ -248,21 +264,14 @@ class MixedEstimates(ResultsBase):
         Returns
         -------
         Series
-            NaN for a row with a missing value.
+            NaN for a row with a missing value, or in a cell that the fit cannot estimate.
         """
-        if exog is None:
-            residuals = self._fit.residuals if random else self._fit.marginal_residuals
-            return self._by_row(self._design.endog - residuals * self._unit)
-        new = self._design.encode(exog, random=random, groups=groups)
-        if new.unseen and not allow_new_levels:
-            factor, labels = next(iter(new.unseen.items()))
-            raise DataError(
-                f"{factor!r} has groups that were not in the fit: {list_text(labels)}. Pass "
-                "allow_new_levels=True to give them population values, or random=False to leave "
-                "out all random effects."
-            )
-        values = new.exog @ self.params.to_numpy() + (0.0 if new.offset is None else new.offset)
-        for (codes, slopes), effects in zip(new.random, self._effects):
-            terms = effects[codes] if slopes is None else effects[codes] * slopes
-            values += np.where(codes >= 0, terms.sum(axis=1), 0.0)
-        return pd.Series(np.where(new.complete, values, np.nan), index=new.index)
+        check_flags(allow_new_levels=allow_new_levels)
+        factors = chosen_factors(self._design, random)
+        if exog is not None:
+            new = new_rows(self._design, exog, factors, groups, allow_new_levels)
+            return predicted(self._design, new, factors, self.params.to_numpy(), self._effects)
+        if groups is not None:
+            raise LmmediagError("groups= gives the groups of new rows. Pass those rows as exog.")
+        rows = fitted_rows(self._design, factors)
+        return predicted(self._design, rows, factors, self.params.to_numpy(), self._effects)

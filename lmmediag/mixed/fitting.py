@@ -7,14 +7,14 @@ from numbers import Real
 
 import numpy as np
 
+from lmmediag._options import check_choice, check_count
 from lmmediag._threads import row_work
 from lmmediag._typing import FloatArray
-from lmmediag.diagnostics.influence import warn_at_caller
-from lmmediag.diagnostics.options import check_choice, check_count
+from lmmediag._warnings import warn_at_caller
 from lmmediag.exceptions import ConvergenceWarning, FitError, LmmediagError
 from lmmediag.formula import Design
-from lmmediag.mixed.algebra.stacks import invert_definite
 from lmmediag.mixed.fit import Fit
+from lmmediag.mixed.identification import identified_part
 from lmmediag.mixed.problem import Problem, build_problem
 from lmmediag.mixed.refusal import too_much_error
 from lmmediag.mixed.shrinkage import Shrinkage, choose_penalty
@@ -54,7 +54,8 @@ class FitOptions:
                 "correlated ones. Use method='newton', or write (x||g) in place of (x|g)."
             )
         method = self.method or ("zare" if independent else "newton")
-        return Settings(bool(self.reml), method, self.maxiter, self.tol)
+        identified = identified_part(problem) if self.reml else None
+        return Settings(bool(self.reml), method, self.maxiter, self.tol, identified=identified)
 
 
 def problem_of(design: Design) -> Problem:
@@ -66,19 +67,18 @@ def problem_of(design: Design) -> Problem:
 
 def fit_problem(design: Design, problem: Problem, options: FitOptions) -> tuple[Fit, FitOptions]:
     """The fit, and the options with any default d or alpha filled in."""
-    fit = _solved(problem, options.settings(problem))
-    if fit.settings.reml:
-        _check_variances_identified(design, fit)
+    fit = solved(problem, options.settings(problem))
     if options.shrinkage is not None:
         shrinkage, penalty = choose_penalty(options.shrinkage, fit, design.exog)
         options = replace(options, shrinkage=shrinkage)
-        fit = _solved(problem, replace(fit.settings, penalty=penalty), fit.theta)
+        fit = solved(problem, replace(fit.settings, penalty=penalty), fit.theta)
     if not fit.converged:
         warn_at_caller(_unfinished(fit), ConvergenceWarning)
     return fit, options
 
 
-def _solved(problem: Problem, settings: Settings, start: FloatArray | None = None) -> Fit:
+def solved(problem: Problem, settings: Settings, start: FloatArray | None = None) -> Fit:
+    """The fit under these settings, or the error that says why there is none."""
     with problem.threads():
         solution, share = solve_problem(problem, settings, start)
     if share < 1.0:
@@ -102,22 +102,3 @@ def _unfinished(fit: Fit) -> str:
     else:
         cause = "no step improves the likelihood. Simplify the random terms"
     return f"The fit did not converge in {fit.iterations} iterations: {cause}."
-
-
-def _check_variances_identified(design: Design, fit: Fit) -> None:
-    """REML is flat in a variance whose effects the fixed effects already span."""
-    components, n_fixed = fit.problem.components, fit.problem.n_fixed
-    if components.n_groups.min(initial=n_fixed + 1) > n_fixed:
-        return
-    inverse = invert_definite(fit.state.cross_products[None, :-1, :-1])[0]
-    root = np.zeros((1, n_fixed + 1, n_fixed))
-    root[:, :-1] = np.linalg.cholesky(inverse)
-    left = (
-        1.0 - fit.factor.projection_sums(root)[0].diagonal() / fit.factor.block_sums[0].diagonal()
-    )
-    for term, block in zip(design.random, components.blocks):
-        if (left[block.slots] < 1e-8).any():
-            raise FitError(
-                f"The fixed effects already tell the levels of {term.factor!r} apart, so REML "
-                "cannot estimate its variance. Make the factor fixed or random, not both."
-            )

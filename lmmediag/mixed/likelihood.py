@@ -76,6 +76,11 @@ class Criterion:
     reml: bool
     penalty: Penalty | None = None
     error_covariances: FloatArray | None = None  # one for each data set, if they differ
+    identified: FloatArray | None = None  # θ counts only as θ @ identified, if some is held at 0
+
+    def effective(self, theta: FloatArray) -> FloatArray:
+        """θ without the variances that are held at zero."""
+        return theta if self.identified is None else theta @ self.identified
 
     @cached_property
     def _loadings(self) -> FloatArray:
@@ -118,7 +123,7 @@ class Criterion:
         loadings = self._loadings
         if members is not None and self.error_covariances is not None:
             loadings = loadings[members]
-        factor = sums.factor(self.problem.components.matrix(theta))
+        factor = sums.factor(self.problem.components.matrix(self.effective(theta)))
         corrected = self.correct(factor, loadings)
         inverse, logdet_information, proper = invert_definite(corrected[:, :-1, :-1])
         beta = times(inverse, corrected[:, :-1, -1])
@@ -169,4 +174,7 @@ class Criterion:
             loadings = self._loadings if loadings is None else loadings
             sizes = ((loadings @ columns[:, None]) * columns[:, None]).sum(axis=(2, 3))
             slope += factor.noise_sums(*noise.split(sizes))
-        return components.derivative(factor.block_sums), components.derivative(slope)
+        gradient = components.derivative(slope)
+        if self.identified is not None:
+            gradient = gradient @ self.identified.T
+        return components.derivative(factor.block_sums), gradient

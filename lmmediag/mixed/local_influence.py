@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from lmmediag._options import check_choice
 from lmmediag._typing import FloatArray
 from lmmediag.diagnostics.curvature import LocalInfluence, select_parameters
-from lmmediag.diagnostics.options import check_choice
 from lmmediag.exceptions import LmmediagError
 from lmmediag.formula import Design
 from lmmediag.mixed import perturbation
@@ -82,7 +82,9 @@ def local_influence(
     notes = []
     if results.reml and results._options.shrinkage is None:
         results = results.model._fit(replace(results._options, reml=False))
-        notes.append("Computed at the ML fit: the restricted likelihood does not involve β.")
+        notes.append(
+            "Computed at the ML fit: the restricted likelihood does not involve the coefficients."
+        )
     design, fit, uncertainty = results._design, results._fit, results._uncertainty
 
     labels = design.index

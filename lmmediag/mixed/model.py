@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import pandas as pd
 
+from lmmediag._options import check_flag
 from lmmediag._typing import FloatArray
 from lmmediag.exceptions import FormulaError, LmmediagError
 from lmmediag.formula import Design, build_design, caller_namespace, design_from_arrays
@@ -94,6 +95,7 @@ class MixedMEModel:
         me_cov: Any = None,
         subset: Any = None,
         missing: str = "drop",
+        collinear: str = "raise",
     ) -> MixedMEModel:
         """Build a model from an lme4 formula, with ``me()`` around covariates that have error.
 
@@ -111,6 +113,9 @@ class MixedMEModel:
             A boolean mask, or the labels of the rows to use.
         missing : {"drop", "raise"}, default "drop"
             What to do with rows that lack a value in a column that the formula uses.
+        collinear : {"raise", "drop"}, default "raise"
+            What to do with a fixed column that is a combination of earlier ones. Those of empty
+            cells and nested factors are dropped in any case. The summary names what was dropped.
 
         Returns
         -------
@@ -129,6 +134,7 @@ class MixedMEModel:
             me_cov=me_cov,
             subset=subset,
             missing=missing,
+            collinear=collinear,
             namespace=caller_namespace(2),
         )
         return cls._from_design(design)
@@ -254,6 +260,7 @@ class MixedMEModel:
             raise LmmediagError(
                 f"d must lie between 0 and 1, or be None for Liu's rule; got {d!r}."
             )
+        check_flag("standardize", standardize)
         shrinkage = Shrinkage("liu", None if d is None else float(d), bool(standardize))
         return self._fit(FitOptions(reml, method, cov_type, None, maxiter, tol, shrinkage))
 
@@ -291,5 +298,6 @@ class MixedMEModel:
             raise LmmediagError(
                 f"alpha must be a finite number, 0 or more, or None for the default; got {alpha!r}."
             )
+        check_flag("standardize", standardize)
         shrinkage = Shrinkage("ridge", None if alpha is None else float(alpha), bool(standardize))
         return self._fit(FitOptions(reml, method, cov_type, None, maxiter, tol, shrinkage))

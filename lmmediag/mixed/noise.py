@@ -13,10 +13,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from lmmediag._terms import ErrorSource
+from lmmediag._terms import ErrorSource, overlap
 from lmmediag._typing import FloatArray, IntArray
 from lmmediag.mixed.algebra.layout import Profile, combine, take_profile
 from lmmediag.mixed.algebra.operators import Spread
@@ -32,6 +33,12 @@ class Channel:
     profile: Profile
     direction: FloatArray  # in the standardized columns of Z
     slot: int | None = None  # its column of U, for a shared error
+    occasions: FloatArray | None = None  # its source's
+
+    def weights_with(self, other: Channel) -> Profile:
+        """The covariance of two channels in each row, per unit covariance of their sources."""
+        shared = None if self.source == other.source else overlap(self.occasions, other.occasions)
+        return combine(combine(self.profile, other.profile), shared)
 
 
 def source_profiles(source: ErrorSource) -> list[Profile]:
@@ -56,13 +63,15 @@ class Noise:
         cls, channels: Sequence[Channel], covariance: FloatArray, n_slots: int, n_columns: int
     ) -> Noise:
         """Collect the pairs of correlated channels into as few parts as possible."""
-        weightings: dict[frozenset[int], Profile] = {}
-        shared: dict[frozenset[int], FloatArray] = {}
+        weightings: dict[frozenset[Any], Profile] = {}
+        shared: dict[frozenset[Any], FloatArray] = {}
         uses = []
         for first, second in _correlated_pairs(channels, covariance):
             if first.slot is None or second.slot is None:
-                key = frozenset((id(first.profile), id(second.profile)))
-                weights = weightings.get(key, combine(first.profile, second.profile))
+                key: frozenset[Any] = frozenset((id(first.profile), id(second.profile)))
+                if first.source != second.source and first.occasions is not None:
+                    key |= {frozenset((first.source, second.source))}
+                weights = weightings.get(key, first.weights_with(second))
                 if weights is not None and not weights.any():
                     continue
                 weightings[key] = weights
@@ -115,7 +124,7 @@ class Noise:
     def pair_spread(self, first: Channel, second: Channel) -> Spread:
         """The covariance between two channels' errors, per unit covariance of their sources."""
         if first.slot is None or second.slot is None:
-            weights = combine(first.profile, second.profile)
+            weights = first.weights_with(second)
             return Spread(1.0 if weights is None else weights)
         return Spread(0.0, _unit(first.slot, second.slot, self.shared.shape[1]))
 
@@ -136,7 +145,12 @@ class Noise:
         return replace(
             self,
             channels=tuple(
-                replace(c, profile=take_profile(c.profile, rows)) for c in self.channels
+                replace(
+                    c,
+                    profile=take_profile(c.profile, rows),
+                    occasions=take_profile(c.occasions, rows),
+                )
+                for c in self.channels
             ),
             weightings=tuple(take_profile(weights, rows) for weights in self.weightings),
         )

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from lmmediag.diagnostics.options import check_choice
+from lmmediag._options import check_choice
 from lmmediag.exceptions import LmmediagError
 from lmmediag.mixed.naming import effect_names
 from lmmediag.output import plots
@@ -66,10 +66,7 @@ def plot_ranef_qq(
 
 def plot_diagnostics(results: MixedDiagnostics, n_labels: int, fig: Figure | None) -> Figure:
     """Six plots on one sheet."""
-    if fig is None:
-        import matplotlib.pyplot as plt
-
-        fig = plt.figure(figsize=(14, 8), layout="constrained")
+    fig = plots.new_figure(fig, (14, 8))
     axes = fig.subplots(2, 3).ravel()
     influence = results.influence()
     plot_residuals(results, "conditional", n_labels, axes[0])

@@ -172,7 +172,13 @@ def build_problem(
         for place, basis in placed_terms
     ]
     channels = [
-        Channel(index, profile, transform[column], None if place is None else slot(place))
+        Channel(
+            index,
+            profile,
+            transform[column],
+            None if place is None else slot(place),
+            errors.sources[index].occasions,
+        )
         for index, column, profile, place in placed_channels
     ]
     noise = Noise.build(channels, errors.covariance, layout.n_slots, len(transform))

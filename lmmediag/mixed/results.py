@@ -77,7 +77,8 @@ class MixedMEResults(TidyTables):
 
         The columns of the design, the error variances and any d or alpha stay as they are, so the
         coefficients mean the same in both fits. A standardized penalty is scaled to the rows that
-        remain, whereas ``influence(method="refit")`` holds it too.
+        remain, whereas ``influence(method="refit")`` holds it too. If a factor loses a level, its
+        column is dropped and named in the summary; a lost reference gives way to the next level.
 
         Parameters
         ----------

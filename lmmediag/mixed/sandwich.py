@@ -51,9 +51,8 @@ def _error_excess(fit: Fit) -> FloatArray:
     """M − σ²A, with what it changes that some error variances came from the data."""
     noise, excess = fit.problem.noise, known_error_excess(fit)
 
-    def shift(index: int) -> FloatArray:
-        loadings = noise.covariance[index, index] * noise.by_sources[index, index]
-        return -(noise.traces(fit.factor)[0] @ (loadings @ fit.weights))[:-1]
+    def shift(move: FloatArray) -> FloatArray:
+        return -(noise.traces(fit.factor)[0] @ (noise.loadings(move) @ fit.weights))[:-1]
 
     known = fit.scale * fit.information + excess
     return excess + estimated_error_excess(fit, known, shift, lambda: fit.whitened[:, :-1])

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from lmmediag._options import check_alpha, check_choice, check_count
 from lmmediag._typing import FloatArray
-from lmmediag.diagnostics.options import check_alpha, check_choice, check_count
 from lmmediag.exceptions import ErrorVarianceError, LmmediagError
 from lmmediag.mixed.fitting import fit_problem
 from lmmediag.mixed.problem import Problem
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from lmmediag.mixed.estimates import MixedEstimates
 
 # At the limit itself the intervals are unbounded, which would flatten the rest of the plot.
+N_POINTS = 20
 _SHARE_OF_LIMIT = 0.95
 
 
@@ -117,6 +118,8 @@ def sensitivity(
     """Fit the model at each error variance."""
     check_alpha(alpha)
     check_count("n_points", n_points, minimum=2)
+    if variances is not None and n_points != N_POINTS:
+        raise LmmediagError("n_points= sizes the default range. Give it or variances=, not both.")
     problem = results._fit.problem
     names = [source.name for source in problem.errors.sources]
     if not names:
@@ -128,8 +131,9 @@ def sensitivity(
         raise LmmediagError(
             f"Say whose error to vary: pass covariate= with one of {', '.join(names)}."
         )
-    check_choice("covariate", covariate or names[0], names)
-    index = names.index(covariate or names[0])
+    covariate = names[0] if covariate is None else covariate
+    check_choice("covariate", covariate, names)
+    index = names.index(covariate)
     stated = float(problem.errors.mean_variances[index])
     observed = problem.errors.sources[index].observed_variance
     widest = _with_variance(problem, index, max(observed, stated))

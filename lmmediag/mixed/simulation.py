@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lmmediag._terms import overlap
 from lmmediag._typing import FloatArray, IntArray
 from lmmediag.mixed.algebra.layout import combine
 from lmmediag.mixed.algebra.operators import Operator
@@ -85,7 +86,13 @@ class DataGenerator:
         sources = [problem.errors.sources[index] for index in members]
         groups = sources[0].groups
         error = problem.errors.covariance[np.ix_(members, members)]
-        products = [[combine(a.row_scale, b.row_scale) for a in sources] for b in sources]
+        products = [
+            [
+                combine(combine(a.row_scale, b.row_scale), overlap(a.occasions, b.occasions))
+                for a in sources
+            ]
+            for b in sources
+        ]
         if groups is None:
             spread = unexplained.T @ inverse.apply(unexplained)
             diagonals = [
@@ -156,7 +163,7 @@ class DataGenerator:
             deviations += problem.layout.design @ effects
         columns[:, -1] += np.sqrt(fit.scale) * deviations - columns @ fit.weights
         for family, root in zip(self._families, self._error_roots):
-            errors = family.by_row(rng.standard_normal(family.true.shape) @ root)
+            errors = family.by_row(problem.errors.draw(rng, family.sources, root, len(family.true)))
             for error, index in zip(errors.T, family.sources):
                 scale = problem.errors.sources[index].row_scale
                 error *= 1.0 if scale is None else scale
@@ -168,4 +175,13 @@ def draw_error_covariance(fit: Fit, rng: np.random.Generator) -> FloatArray:
     """The errors' covariance as another study would estimate it from its replicates."""
     errors = fit.problem.errors
     factors = [rng.chisquare(s.df) / s.df if s.df else 1.0 for s in errors.sources]
-    return errors.scaled(np.array(factors)).covariance
+    covariance = errors.scaled(np.array(factors)).covariance
+    if not errors.pairings:
+        return covariance
+    # One Wishart draw at the fewest degrees of freedom, each entry's deviation shrunk to its own.
+    df, shares = errors.replication()
+    fewest = int(df[df > 0].min())
+    of_readings = np.where(df > 0, errors.covariance / shares, 0.0)
+    draws = rng.standard_normal((fewest, len(df))) @ _covariance_root(of_readings)
+    deviation = (draws.T @ draws / fewest - of_readings) * np.sqrt(fewest / df.clip(1))
+    return np.where(df > 0, errors.covariance + shares * deviation, covariance)

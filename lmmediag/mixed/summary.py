@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from lmmediag.diagnostics.labels import list_text
+from lmmediag.mixed.identification import held_at_zero, identified_part
 from lmmediag.mixed.naming import RESIDUAL, covariance_pairs
 from lmmediag.output.summary import Summary
 
@@ -71,24 +73,47 @@ def _errors(results: MixedEstimates) -> pd.DataFrame:
     return table
 
 
-def _notes(results: MixedEstimates) -> list[str]:
+def _boundary_notes(results: MixedEstimates) -> list[str]:
+    """What is on the boundary. Whether a simpler term fits as well is not known from that."""
     design, fit, notes = results._design, results._fit, []
+    names, covariance = results.vcomp.index, results.cov_re.to_numpy()
+    held = held_at_zero(fit.problem, identified_part(fit.problem))
+    if held:
+        notes.append(
+            f"The fixed effects already span the random effects {list_text(names[held])}, so the "
+            "data say nothing about their variance, and the standard errors are for these groups "
+            "only. Make the factor fixed or random, not both."
+        )
+    starts = np.cumsum([0, *(len(term.columns) for term in design.random)])
+    facts: dict[str, list[str]] = {}
+    for block in fit.problem.components.singular_blocks(fit.theta):
+        own = [i for i in range(starts[block], starts[block + 1]) if i not in held]
+        sd = np.sqrt(np.abs(covariance.diagonal()))
+        found = [f"the variance of {names[i]} is 0" for i in own if not sd[i]]
+        found += [
+            f"{names[i]} and {names[j]} have correlation {np.sign(covariance[i, j]):.0f}"
+            for i, j in combinations(own, 2)
+            if 0 < (1 - 1e-9) * sd[i] * sd[j] <= abs(covariance[i, j])
+        ]
+        if not found and len(own) == len(design.random[block].columns):
+            found = [f"some combination of {list_text(names[own])} has no variance"]
+        if found:
+            facts.setdefault(design.random[block].factor, []).extend(found)
+    if facts:
+        listed = "; ".join(f"for {factor}, {' and '.join(own)}" for factor, own in facts.items())
+        notes.append(
+            f"The fit is singular: {listed}. That is an estimate on the boundary, and "
+            "does not show that the true value is there: see variance_table()."
+        )
+    return notes
+
+
+def _notes(results: MixedEstimates) -> list[str]:
+    design, notes = results._design, []
     if not results.converged:
         notes.append("The fit did not converge, so none of these figures can be relied on.")
-    singular = fit.problem.components.singular_blocks(fit.theta)
-    if singular:
-        factors = list_text(list(dict.fromkeys(design.random[i].factor for i in singular)))
-        notes.append(
-            f"The fit is singular: for {factors}, a variance is zero or a correlation is ±1. The "
-            "estimates are valid; a simpler random term would fit as well."
-        )
     errors = design.errors
-    for i, j in zip(*np.nonzero(np.triu(errors.covariance, 1))):
-        correlation = errors.covariance[i, j] / np.sqrt(
-            errors.covariance[i, i] * errors.covariance[j, j]
-        )
-        names = f"{errors.sources[i].name} and {errors.sources[j].name}"
-        notes.append(f"The errors in {names} have correlation {correlation:.3g}.")
+    notes += [*design.aliasing.notes(), *_boundary_notes(results), *errors.notes()]
     if not errors.is_zero and results.cov_type == "information":
         notes.append("These standard errors leave out the noise of the measurement error.")
     if results._options.shrinkage is not None:

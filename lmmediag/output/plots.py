@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from lmmediag._options import check_count
 from lmmediag._typing import FloatArray, IntArray
 from lmmediag.exceptions import LmmediagError
 from lmmediag.output.annotate import label_points
@@ -27,6 +28,7 @@ _CROWD = 2000  # beyond this many, markers shrink and vector formats get a bitma
 
 def largest(values: FloatArray, count: int) -> IntArray:
     """Positions of the largest finite values, largest first."""
+    check_count("n_labels", count, minimum=0)
     candidates = np.flatnonzero(np.isfinite(values))
     if 0 < count < len(candidates):
         candidates = np.sort(candidates[np.argpartition(-values[candidates], count - 1)[:count]])
@@ -35,11 +37,22 @@ def largest(values: FloatArray, count: int) -> IntArray:
 
 def new_axes(ax: Axes | None) -> Axes:
     """The caller's axes, or those of a new pyplot figure."""
-    if ax is not None:
-        return ax
-    import matplotlib.pyplot as plt
+    if ax is None:
+        return new_figure(None, (7, 4.4)).subplots()
+    if not hasattr(ax, "scatter"):
+        raise LmmediagError(f"ax must be one matplotlib Axes; got {type(ax).__name__}.")
+    return ax
 
-    return plt.subplots(figsize=(7, 4.4), layout="constrained")[1]
+
+def new_figure(fig: Figure | None, size: tuple[float, float]) -> Figure:
+    """The caller's figure, or a new one of pyplot's."""
+    if fig is None:
+        import matplotlib.pyplot as plt
+
+        return plt.figure(figsize=size, layout="constrained")
+    if not hasattr(fig, "subplots"):
+        raise LmmediagError(f"fig must be a matplotlib Figure; got {type(fig).__name__}.")
+    return fig
 
 
 def _draw_points(ax: Axes, x: FloatArray, y: FloatArray) -> None:

@@ -13,6 +13,29 @@ import pandas as pd
 from lmmediag.output.numbers import format_column, format_value, label_text
 
 _TEXT_WIDTH = 78
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma "
+    "sigma tau upsilon phi chi psi omega"
+)
+_GREEK_CAPITALS = (
+    "A B Gamma Delta E Z H Theta I K Lambda M N Xi O Pi P - Sigma T Upsilon Phi X Psi Omega"
+)
+_SYMBOLS = (
+    "≤leq ≥geq ≠neq ≈approx ≡equiv ±pm ×times ÷div ·cdot ∞infty √surd →rightarrow ←leftarrow "
+    "↑uparrow ↓downarrow ∈in ∑sum ∂partial ∆Delta µmu ϵepsilon ϕphi ‖Vert ∼sim ∝propto ′prime"
+)
+_MATHEMATICS = {
+    **{
+        chr(ord(first) + k): rf"\mathrm{{{name}}}" if len(name) == 1 else f"\\{name}"
+        for first, names in (("α", _GREEK), ("Α", _GREEK_CAPITALS))
+        for k, name in enumerate(names.split())
+    },
+    **{entry[0]: f"\\{entry[1:]}" for entry in _SYMBOLS.split()},
+    **{symbol: f"^{plain}" for symbol, plain in zip("⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻", "0123456789+-")},
+    **{symbol: f"_{plain}" for symbol, plain in zip("₀₁₂₃₄₅₆₇₈₉", "0123456789")},
+    "−": "-",
+    "°": r"^\circ",
+}
 _LATEX_ESCAPES = str.maketrans(
     {
         **{character: "\\" + character for character in "&%$#_{}"},
@@ -26,15 +49,7 @@ _LATEX_ESCAPES = str.maketrans(
         "]": "{]}",
         "*": "{*}",
         "\n": " ",
-        "²": r"$^2$",
-        "×": r"$\times$",
-        "±": r"$\pm$",
-        "−": "$-$",
-        "χ": r"$\chi$",
-        "σ": r"$\sigma$",
-        "β": r"$\beta$",
-        "γ": r"$\gamma$",
-        "λ": r"$\lambda$",
+        **{symbol: f"${code}$" for symbol, code in _MATHEMATICS.items()},
     }
 )
 
@@ -206,6 +221,9 @@ class Summary:
 
     def as_latex(self) -> str:
         """Give the summary as LaTeX that needs no package, with all text escaped.
+
+        Greek letters and common mathematical signs are set as mathematics. Other scripts stay as
+        they are, and need XeLaTeX or LuaLaTeX.
 
         Returns
         -------

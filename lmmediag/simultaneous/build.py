@@ -191,7 +191,8 @@ def build_system(
     found, designs = _Variables(lags), []
     for equation in equations:
         try:
-            designs.append(build_design(equation.source, used, namespace=namespace))
+            options: dict[str, Any] = {"namespace": namespace, "keeps_all_columns": True}
+            designs.append(build_design(equation.source, used, **options))
         except LmmediagError as error:
             raise type(error)(f"In the equation {equation.name!r}: {error}") from error.__cause__
         found.add_equation(equation, designs[-1])
@@ -216,7 +217,7 @@ def build_system(
         periods=periods[rows],
         n_dropped=n_dropped,
         n_unlagged=n_unlagged,
-        snapshot=Snapshot(used),
+        snapshot=Snapshot(used, rows, len(frame)),
         lag_lengths=lengths,
         copies=copies,
         entangled=entangled,

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from lmmediag._options import check_choice
 from lmmediag._typing import FloatArray
 from lmmediag.diagnostics.deletions import Deletions
 from lmmediag.diagnostics.influence import InfluenceBase, warn_undefined_deletions
-from lmmediag.diagnostics.options import check_choice
 from lmmediag.diagnostics.parallel import map_batches
 from lmmediag.diagnostics.ranking import ranked_summary
 from lmmediag.exceptions import LmmediagError

@@ -21,8 +21,7 @@ from lmmediag.formula.tokens import Token, Tokens, arguments, closing, written
 
 def evaluate(expression: Expression, scope: Scope, frame: pd.DataFrame) -> FloatArray:
     """An expression's numbers, NaN in the rows where a column that it reads is missing."""
-    columns = {name: get_column(frame, name) for name in scope.columns(expression)}
-    rows = Rows(columns, frame.index, scope)
+    rows = Rows.of(frame, scope, [expression])
     gap = any_gap(rows.gaps(expression).values())
     complete = np.ones(len(frame), bool) if gap is None else ~gap
     if not complete.any():

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lmmediag._options import check_choice
 from lmmediag._typing import FloatArray
 from lmmediag.diagnostics.curvature import LocalInfluence, select_parameters
-from lmmediag.diagnostics.options import check_choice
 from lmmediag.exceptions import LmmediagError
 from lmmediag.simultaneous import perturbation
 from lmmediag.simultaneous.design import CONSTANT, SystemDesign

@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
+from lmmediag._options import check_choice, check_count
 from lmmediag._typing import IntArray
-from lmmediag.diagnostics.influence import warn_at_caller
-from lmmediag.diagnostics.options import check_choice, check_count
+from lmmediag._warnings import warn_at_caller
 from lmmediag.exceptions import ConvergenceWarning
 from lmmediag.formula import caller_namespace
 from lmmediag.simultaneous.build import build_system

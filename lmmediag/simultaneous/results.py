@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from lmmediag._options import check_choice, check_flags, check_workers
 from lmmediag._refits import RefittableResults
 from lmmediag._typing import FloatArray, IntArray
 from lmmediag.diagnostics.curvature import LocalInfluence
 from lmmediag.diagnostics.deletions import Deletions
-from lmmediag.diagnostics.options import check_choice
 from lmmediag.exceptions import FitError
 from lmmediag.formula.wording import listing
+from lmmediag.output.plots import new_figure
 from lmmediag.output.summary import Summary
 from lmmediag.simultaneous.design import SystemDesign
 from lmmediag.simultaneous.fitting import SystemFit
@@ -158,8 +159,9 @@ class SimultaneousResults(RefittableResults):
 
         Parameters
         ----------
-        by : str or list of lists, optional
-            A column whose groups are deleted in turn, or sets of row labels. The default is rows.
+        by : str, array_like or list of lists, optional
+            Groups to delete in turn (columns' names, or each row's group), or sets of row labels.
+            The default is rows.
         method : {"exact", "refit"}, default "exact"
             The two are the same: every deletion is a full refit, in time that does not grow with
             the number of rows.
@@ -180,8 +182,10 @@ class SimultaneousResults(RefittableResults):
         """
         check_choice("method", method, ("exact", "refit"))
         check_choice("deletion", deletion, ("row", "period", "missing"))
+        check_flags(keep_identities=keep_identities)
+        check_workers(n_jobs, progress)
         self._require_convergence()
-        deletions = Deletions.of(self._design.index, by, self._design.snapshot.frame)
+        deletions = Deletions.of(self._design.index, by, self._design.snapshot)
         return SimultaneousInfluence(
             self._design, self._fit, deletions, deletion, keep_identities, n_jobs, progress
         )
@@ -226,10 +230,7 @@ class SimultaneousResults(RefittableResults):
         matplotlib.figure.Figure
         """
         influence, names = self.influence(), self._design.equation_names
-        if fig is None:
-            import matplotlib.pyplot as plt
-
-            fig = plt.figure(figsize=(10, 3.2 * (len(names) + 1)), layout="constrained")
+        fig = new_figure(fig, (10, 3.2 * (len(names) + 1)))
         *rows, last = fig.subplots(len(names) + 1, 2)
         for name, (left, right) in zip(names, rows):
             influence.plot_index(f"standard_resid_{name}", n_labels=n_labels, ax=left)

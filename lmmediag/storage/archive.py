@@ -8,21 +8,23 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from io import BytesIO
+from math import prod
 from typing import Any, BinaryIO, TypeAlias
 
 import numpy as np
 
 from lmmediag._files import FilePath, atomic_write, local_path
-from lmmediag._memory import require_memory
 from lmmediag._version import __version__
 from lmmediag.exceptions import DataError, MemoryLimitError
+from lmmediag.storage.values import require_room
 
 Record: TypeAlias = dict[str, Any]
 
-VERSION = 1
+VERSION = 2
 _FORMAT = "lmmediag.MixedMEResults"
 _HEADER = "lmmediag.json"
 _DOCUMENT = "model.json"
+_JSON_GROWTH = 25  # the most bytes of Python objects for one of JSON
 _FIRST_NAME_AT = 30  # in any zip file
 _FOREIGN = "It is not a model written by MixedMEResults.save()."
 
@@ -98,17 +100,41 @@ def _document(stream: BinaryIO) -> Record:
     with zipfile.ZipFile(stream) as archive:
         if _HEADER not in archive.namelist() and not start.endswith(_HEADER.encode()):
             raise _Refusal(_FOREIGN)
-        size = sum(member.file_size for member in archive.filelist)
-        require_memory(size / 4, "Loading this model", "Load it on a machine with more.")
+        sizes = {member.filename: member.file_size for member in archive.filelist}
+        size = 2 * sum(sizes.values()) + _JSON_GROWTH * (sizes[_HEADER] + sizes.get(_DOCUMENT, 0))
+        require_room(size / 8)
         _check_header(json.loads(archive.read(_HEADER)))
+        checked = size
+        members: dict[str, Any] = {}
 
         def resolve(record: Record) -> Any:
-            if "$array" in record:
-                content = BytesIO(archive.read(record["$array"]))  # which verifies its checksum
-                return np.lib.format.read_array(content, allow_pickle=False)
-            return archive.read(record["$bytes"]) if "$bytes" in record else record
+            nonlocal size, checked
+            name = record.get("$array", record.get("$bytes"))
+            if name is None:
+                return record
+            if name in members:  # each further use may be copied
+                size += sizes[name]
+            else:
+                content = archive.read(name)  # which verifies its checksum
+                members[name] = content if "$bytes" in record else _array(content)
+            if "$array" in record:  # codes and masks are widened later
+                size += members[name].size * max(8 - members[name].itemsize, 0)
+            if size > 1.1 * checked:
+                require_room(size / 8)
+                checked = size
+            return members[name]
 
         return json.loads(archive.read(_DOCUMENT), object_hook=resolve)
+
+
+def _array(content: bytes) -> Any:
+    stream = BytesIO(content)
+    is_first_version = np.lib.format.read_magic(stream) == (1, 0)
+    read = getattr(np.lib.format, f"read_array_header_{1 if is_first_version else 2}_0")
+    shape, _, dtype = read(stream)
+    if max(dtype.itemsize, 1) * prod(shape) > len(content):
+        raise ValueError("an array is shorter than it claims")
+    return np.lib.format.read_array(BytesIO(content), allow_pickle=False)
 
 
 def _check_header(header: Record) -> None:

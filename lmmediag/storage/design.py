@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from lmmediag._terms import ErrorModel, ErrorSource, RandomTerm
+from lmmediag._terms import ErrorModel, ErrorSource, Pairing, RandomTerm
 from lmmediag._typing import FloatArray, IntArray
-from lmmediag.diagnostics.influence import warn_at_caller
+from lmmediag._warnings import warn_at_caller
 from lmmediag.exceptions import LmmediagWarning
 from lmmediag.formula import Design
+from lmmediag.formula.aliasing import Aliasing
 from lmmediag.formula.columns import Snapshot
 from lmmediag.formula.encoder import FormulaEncoder
 from lmmediag.formula.grouping import Grouping, Levels
@@ -31,6 +32,8 @@ def dump_design(design: Design) -> Record:
             "names": list(design.names),
             "values": design.exog,
             "terms": [[term, list(map(int, at))] for term, at in design.term_columns.items()],
+            "aliasing": {**vars(design.aliasing), "names": list(design.aliasing.names)},
+            "collinear": design.collinear,
         },
         "factors": list(map(_dump_grouping, design.levels.groupings.values())),
         "random": [
@@ -40,10 +43,12 @@ def dump_design(design: Design) -> Record:
         "errors": {
             "sources": list(map(_dump_source, design.errors.sources)),
             "covariance": design.errors.covariance,
+            "pairings": [pairing._asdict() for pairing in design.errors.pairings],
         },
         "data": data,
         "used_columns": list(map(dump_value, design.used_columns)),
-        "positions": design.positions,
+        "positions": design.snapshot.positions,
+        "n_given": int(design.snapshot.n_given),
         "n_dropped": int(design.n_dropped),
         "encoding": dump_encoder(design),
     }
@@ -76,6 +81,7 @@ def _dump_source(source: ErrorSource) -> Record:
         "by": source.by,
         "df": None if source.df is None else float(source.df),
         "readings": source.readings,
+        "occasions": source.occasions,
     }
 
 
@@ -114,6 +120,7 @@ def _load_term(record: Record, groupings: Mapping[str, Grouping]) -> RandomTerm:
 
 def _load_source(record: Record, n: int, n_fixed: int) -> ErrorSource:
     columns = _codes(record["columns"], len(record["columns"]), n_fixed)
+    occasions: Any = record.get("occasions")
     return ErrorSource(
         name=record["name"],
         columns=tuple(columns.tolist()),
@@ -125,18 +132,34 @@ def _load_source(record: Record, n: int, n_fixed: int) -> ErrorSource:
         by=record["by"],
         df=record["df"],
         readings=_optional(record.get("readings"), n),
+        occasions=_optional(occasions, n, *np.shape(occasions)[-1:]),
     )
 
 
+def _load_aliasing(record: Record | None, names: tuple[str, ...]) -> Aliasing:
+    if record is None:
+        return Aliasing.none(names)
+    every = tuple(record["names"])
+    null = numbers(record["null"], len(every), len(every) - len(names))
+    return Aliasing(every, _codes(record["kept"], len(names), len(every)), null)
+
+
 def load_design(record: Record, namespace: Mapping[str, Any]) -> Design:
-    """The reverse of `dump_design`. Nothing in the formula is run."""
+    """The reverse of `dump_design`. Nothing in the formula is run here."""
     data, response, fixed = load_frame(record["data"]), record["response"], record["fixed"]
-    n, names, snapshot = len(data), tuple(fixed["names"]), Snapshot(data)
+    n, names = len(data), tuple(fixed["names"])
+    if n <= len(names):
+        raise ValueError("it has no more rows than coefficients")
+    positions = _codes(record["positions"], n, np.iinfo(np.intp).max)
+    least = max(n + record["n_dropped"], int(positions.max()) + 1)
+    snapshot = Snapshot(data, positions, max(record.get("n_given", 0), least))
+    aliasing = _load_aliasing(fixed.get("aliasing"), names)
     groupings = {factor["name"]: _load_grouping(factor, n) for factor in record["factors"]}
     sources = tuple(_load_source(source, n, len(names)) for source in record["errors"]["sources"])
     covariance = numbers(record["errors"]["covariance"], len(sources), len(sources))
+    pairings = record["errors"].get("pairings", ())
     encoder = load_encoder(record["encoding"], record["formula"], snapshot, namespace)
-    if isinstance(encoder, FormulaEncoder) and encoder.fixed.names != names:
+    if isinstance(encoder, FormulaEncoder) and encoder.fixed.names != aliasing.names:
         raise ValueError("the formula does not give the coefficients' names")
     return Design(
         formula=record["formula"],
@@ -147,12 +170,13 @@ def load_design(record: Record, namespace: Mapping[str, Any]) -> Design:
         names=names,
         term_columns={term: tuple(columns) for term, columns in fixed["terms"]},
         index=data.index,
-        positions=_codes(record["positions"], n, np.iinfo(np.intp).max),
         n_dropped=record["n_dropped"],
         used_columns=tuple(map(load_value, record["used_columns"])),
         random=tuple(_load_term(term, groupings) for term in record["random"]),
         levels=Levels(groupings),
-        errors=ErrorModel(sources, covariance),
-        _snapshot=snapshot,
+        errors=ErrorModel(sources, covariance, tuple(Pairing(**each) for each in pairings)),
+        snapshot=snapshot,
         _encoder=encoder,
+        aliasing=aliasing,
+        collinear=fixed.get("collinear", None if record["formula"] is None else "raise"),
     )

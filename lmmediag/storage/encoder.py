@@ -37,7 +37,7 @@ def dump_encoder(design: Design) -> Record:
         dot = _dot_columns(design, encoder)
         not_stored = tuple(name for name in used if variables[name] is None)
     first_rows = None
-    if isinstance(encoder, RefitEncoder) and encoder.first_rows is not design._snapshot:
+    if isinstance(encoder, RefitEncoder) and encoder.first_rows is not design.snapshot:
         frame = encoder.first_rows.frame()
         used_part = frame.loc[:, [name in design.used_columns for name in frame.columns]]
         first_rows = dump_frame(used_part, design.used_columns)[0]
@@ -51,6 +51,7 @@ def dump_encoder(design: Design) -> Record:
         ],
         "not_stored": list(not_stored),
         "first_rows": first_rows,
+        "first_format": isinstance(encoder, LoadedEncoder) and encoder.is_first_format,
     }
 
 
@@ -71,7 +72,7 @@ def _dump_coding(coding: Coding) -> Record:
     if isinstance(coding, NumericCoding):
         spans = bool(coding.spans_intercept)
         return {"term": coding.label, "suffixes": list(coding.suffixes), "spans_intercept": spans}
-    matrix, suffixes = (None, None) if coding.contrast is None else coding.contrasts
+    matrix, suffixes = coding.contrasts or (None, None)
     levels = dump_labels(coding.levels, f"the factor {coding.label!r}")
     return {"term": coding.label, "levels": levels, "contrasts": matrix, "suffixes": suffixes}
 
@@ -79,12 +80,10 @@ def _dump_coding(coding: Coding) -> Record:
 def _load_coding(record: Record) -> Coding:
     if "levels" not in record:
         return NumericCoding(record["term"], tuple(record["suffixes"]), record["spans_intercept"])
-    contrast = None
+    contrasts = None
     if record["contrasts"] is not None:
-        from patsy import ContrastMatrix
-
-        contrast = ContrastMatrix(np.asarray(record["contrasts"], float), record["suffixes"])
-    return FactorCoding(record["term"], load_index(record["levels"]), contrast)
+        contrasts = np.asarray(record["contrasts"], float), record["suffixes"]
+    return FactorCoding(record["term"], load_index(record["levels"]), contrasts)
 
 
 def load_encoder(
@@ -94,13 +93,16 @@ def load_encoder(
     if text is None:
         return ArrayEncoder(record["named_columns"])
     dot, not_stored = tuple(record["dot"]), tuple(record["not_stored"])
-    formula = parse(text, dot)
+    is_first_format = record.get("first_format", True)
+    formula = parse(text, dot, as_first_release=is_first_format)
     variables: list[Variable] = [*formula.exact, *formula.mismeasured]
     by_label = {coding["term"]: coding for coding in record["codings"]}
     codings = {variable: _load_coding(by_label[variable.label]) for variable in variables}
     kept = {name: load_variable(stored) for name, stored in record["variables"]}
     kept.update({name: namespace[name] for name in not_stored if name in namespace})
-    first_rows = record["first_rows"]
+    first_rows = data
+    if record["first_rows"] is not None:
+        first_rows = Snapshot.of(load_frame(record["first_rows"]), None)
     return LoadedEncoder(
         formula=formula,
         scope=Scope(kept=kept),
@@ -108,7 +110,8 @@ def load_encoder(
         fixed=Layout(formula.fixed, codings, 0),
         slopes=tuple(Layout(bar.terms, codings, 0) for bar in formula.bars),
         not_row_wise=frozenset(),
-        first_rows=data if first_rows is None else Snapshot(load_frame(first_rows)),
+        first_rows=first_rows,
         dot=dot,
         not_stored=not_stored,
+        is_first_format=is_first_format,
     )

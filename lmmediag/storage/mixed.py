@@ -11,7 +11,7 @@ import numpy as np
 
 from lmmediag._files import FilePath, check_writable
 from lmmediag._typing import FloatArray
-from lmmediag.diagnostics.influence import warn_at_caller
+from lmmediag._warnings import warn_at_caller
 from lmmediag.exceptions import LmmediagWarning
 from lmmediag.formula import Design
 from lmmediag.mixed.components import Components
@@ -20,6 +20,7 @@ from lmmediag.mixed.fitting import FitOptions, problem_of
 from lmmediag.mixed.shrinkage import Shrinkage, choose_penalty
 from lmmediag.storage.archive import Record, reading, write_archive
 from lmmediag.storage.design import dump_design, load_design, numbers
+from lmmediag.storage.misreading import misread_parts
 
 _AGREEMENT = 1e-4  # of the response's standard deviation about the fixed effects
 
@@ -56,6 +57,14 @@ def load_fit(path: FilePath, namespace: Mapping[str, Any]) -> tuple[Design, Fit,
             raise ValueError("the model cannot be evaluated at its estimates")
         fit = replace(fit, converged=estimates["converged"], iterations=estimates["iterations"])
         agrees = _agrees(design, fit, estimates)
+    misread = misread_parts(design)
+    if misread:
+        warn_at_caller(
+            f"The fit in {os.fspath(path)!r} is as it was saved, but the release that made it "
+            f"misread this in its formula, or may have: {'; '.join(misread)}. Fit again from the "
+            "formula and your data.",
+            LmmediagWarning,
+        )
     if not agrees:
         warn_at_caller(
             f"The estimates rebuilt from {os.fspath(path)!r} differ from those that were saved. "

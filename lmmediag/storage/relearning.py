@@ -6,7 +6,7 @@ a file holds the rows instead.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
@@ -17,7 +17,7 @@ from lmmediag._typing import FloatArray
 from lmmediag.exceptions import FormulaError, LmmediagError
 from lmmediag.formula import Design, NewData
 from lmmediag.formula.build import find_not_row_wise
-from lmmediag.formula.columns import Snapshot, get_column
+from lmmediag.formula.columns import Snapshot
 from lmmediag.formula.encoder import FormulaEncoder, covariate_values
 from lmmediag.formula.evaluation import Rows
 from lmmediag.formula.expression import Expression
@@ -49,7 +49,7 @@ def keeping_first_rows(design: Design) -> Design:
     encoder = design._encoder
     if not isinstance(encoder, FormulaEncoder) or isinstance(encoder, RefitEncoder):
         return design
-    return replace(design, _encoder=RefitEncoder(**_parts(encoder), first_rows=design._snapshot))
+    return replace(design, _encoder=RefitEncoder(**_parts(encoder), first_rows=design.snapshot))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -58,15 +58,18 @@ class LoadedEncoder(RefitEncoder):
 
     dot: tuple[str, ...]  # the columns that "." stands for
     not_stored: tuple[str, ...]  # the caller's objects that prediction needs and the file lacks
-    _checked: set[bool] = field(default_factory=set)  # values of `random`
+    is_first_format: bool  # fitted by the release that wrote format 1
+    _checked: set[frozenset[str]] = field(default_factory=set)  # values of `factors`
 
-    def encode(self, design: Design, new_data: Any, random: bool, groups: Any) -> NewData:
-        """See `Design.encode`."""
+    def encode(
+        self, design: Design, new_data: Any, factors: Collection[str], groups: Any
+    ) -> NewData:
+        """See `Encoder.encode`."""
         encoder = self._relearnt
-        if random not in self._checked:
-            self._check(encoder, design, random)
-            self._checked.add(random)
-        return encoder.encode(design, new_data, random, groups)
+        if frozenset(factors) not in self._checked:
+            self._check(encoder, design, factors)
+            self._checked.add(frozenset(factors))
+        return encoder.encode(design, new_data, factors, groups)
 
     @cached_property
     def _relearnt(self) -> FormulaEncoder:
@@ -86,8 +89,7 @@ class LoadedEncoder(RefitEncoder):
     def _learn(self, namespace: Mapping[str, Any]) -> FormulaEncoder:
         formula, frame, scope = self.formula, self.first_rows.frame(), Scope()
         scope.bind(predictors(formula), frame, namespace)
-        columns = {name: get_column(frame, name) for name in scope.columns(*predictors(formula))}
-        rows = Rows(columns, frame.index, scope).take(None)
+        rows = Rows.of(frame, scope, predictors(formula)).take(None)
         for expression in (*formula.exact, *formula.offsets, *formula.groups):
             rows.raw(expression)
         for covariate in formula.mismeasured:
@@ -96,20 +98,21 @@ class LoadedEncoder(RefitEncoder):
         learnt = {"scope": scope, "not_row_wise": find_not_row_wise(formula, rows)}
         return FormulaEncoder(**{**_parts(self), **learnt})
 
-    def _check(self, encoder: FormulaEncoder, design: Design, random: bool) -> None:
+    def _check(self, encoder: FormulaEncoder, design: Design, factors: Collection[str]) -> None:
         """The formula must still give the stored columns for the stored rows."""
         try:
-            again = encoder.encode(design, design.data, random, None)
+            again = encoder.encode(design, design.data, factors, None)
         except LmmediagError as error:
             if encoder.not_row_wise:  # as it would before saving
                 raise
             raise self._differs(f"The formula fails on the rows of the fit ({error})") from error
-        columns = zip(design.names, again.exog.T, design.exog.T)
-        changed = [name for name, new, old in columns if not _same(new, old)]
-        if not _same(again.offset, design.offset):
+        columns = zip(design.names, again.exog.T[design.aliasing.kept], design.exog.T)
+        changed = [name for name, new, old in columns if not same_values(new, old)]
+        if not same_values(again.offset, design.offset):
             changed.append("offset")
-        for term, (codes, slopes) in zip(design.random, again.random):
-            if not np.array_equal(codes, term.codes) or not _same(slopes, term.values):
+        terms = (term for term in design.random if term.factor in factors)
+        for term, (codes, slopes) in zip(terms, again.random):
+            if not np.array_equal(codes, term.codes) or not same_values(slopes, term.values):
                 changed.append(f"{' + '.join(term.columns)} | {term.factor}")
         if changed:
             raise self._differs(f"The formula no longer gives the saved {listing(changed)}")
@@ -120,12 +123,15 @@ class LoadedEncoder(RefitEncoder):
                 f"Your {listing(self.not_stored)} must be as at the time of the fit: pass that "
                 "to MixedMEResults.load(path, namespace=...)"
             )
+        elif self.is_first_format:
+            way_out = "The release that fitted it read the formula differently: fit it again"
         else:
             way_out = "A library behind one of its transforms has changed: fit the model again"
         return FormulaError(f"{what}, so predictions for new rows would be wrong. {way_out}.")
 
 
-def _same(new: FloatArray | None, old: FloatArray | None) -> bool:
+def same_values(new: FloatArray | None, old: FloatArray | None) -> bool:
+    """Whether two columns, or matrices, agree but for rounding."""
     if new is None or old is None:
         return new is old
     allowed = _SAME * np.ptp(old, axis=0) + 1e-12 * np.abs(old)

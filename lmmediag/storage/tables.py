@@ -16,8 +16,10 @@ from lmmediag.storage.values import (
     dump_value,
     dump_zone,
     load_frequency,
+    load_range,
     load_value,
     load_zone,
+    require_room,
 )
 
 _MASKED = {
@@ -80,6 +82,7 @@ def _load_arrow(content: bytes) -> Any:
     if b"arrow.py_extension_type" in content and pa.__version__ == "14.0.0":
         raise ValueError("it holds a pickle")  # which that release alone would open
     chunks = pa.ipc.open_stream(content).read_all().column(0)
+    require_room(len(chunks))  # a column of nulls or of runs takes no room in the file
     chunks.validate(full=True)
     return pd.arrays.ArrowExtensionArray(chunks)
 
@@ -143,7 +146,7 @@ def load_index(record: Record) -> pd.Index:
         return pd.MultiIndex(levels, record["codes"], names=[level.name for level in levels])
     name = load_value(record["name"])
     if "range" in record:
-        return pd.RangeIndex(*record["range"], name=name)
+        return pd.RangeIndex.from_range(load_range(record["range"]), name=name)
     labels = load_column(record["labels"])
     index = pd.Index(labels, dtype=labels.dtype, name=name, tupleize_cols=False)
     return type(index)(index, freq="infer") if record["regular"] else index

@@ -14,6 +14,8 @@ from uuid import UUID
 import numpy as np
 import pandas as pd
 
+from lmmediag._memory import require_memory
+
 
 class Unstorable(Exception):
     """A value that the format has no place for. The message names its type."""
@@ -30,6 +32,24 @@ _AS_TEXT: dict[str, type] = {
 }
 _COLLECTIONS: dict[str, type] = {"list": list, "tuple": tuple, "set": set, "frozenset": frozenset}
 _TAGS = {kind: tag for tag, kind in {**_AS_TEXT, **_COLLECTIONS}.items()}
+
+
+def require_room(n_floats: float) -> None:
+    """Refuse to load what memory cannot hold."""
+    require_memory(n_floats, "Loading this model", "Load it on a machine with more.")
+
+
+def load_range(ends: list[int]) -> range:
+    """A range takes no room in a file, and a lot once it is used."""
+    numbers = range(*ends)
+    require_room(8 * len(numbers))
+    return numbers
+
+
+def _numpy_scalar(stored: list[Any]) -> Any:
+    if np.dtype(stored[0]).kind not in "biufcmM":
+        raise ValueError("a number has a dtype that is not numeric")
+    return np.array(load_value(stored[1])).astype(stored[0])[()]
 
 
 def dump_frequency(text: str) -> str:
@@ -112,9 +132,9 @@ def _timestamp(stored: list[Any]) -> pd.Timestamp:
 _LOADERS: dict[str, Callable[[Any], Any]] = {
     **_AS_TEXT,
     "missing": lambda name: {"NA": pd.NA, "NaT": pd.NaT}[name],
-    "numpy": lambda pair: np.array(load_value(pair[1])).astype(pair[0])[()],
+    "numpy": _numpy_scalar,
     "dict": lambda pairs: {load_value(key): load_value(item) for key, item in pairs},
-    "range": lambda ends: range(*ends),
+    "range": load_range,
     "bytes": bytes.fromhex,
     "interval": lambda parts: pd.Interval(*map(load_value, parts)),
     "timestamp": _timestamp,

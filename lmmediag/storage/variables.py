@@ -37,6 +37,12 @@ def dump_variable(value: Any) -> Record | None:
         return None
 
 
+def is_plain_value(value: Any) -> bool:
+    """Whether a variable is data, and not code."""
+    record = dump_variable(value)
+    return record is not None and "library" not in record
+
+
 def load_variable(record: Record) -> Any:
     """The reverse of `dump_variable`."""
     if "library" in record:

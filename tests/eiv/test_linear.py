@@ -1,4 +1,6 @@
+import ast
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -308,3 +310,15 @@ def test_the_residual_plot_of_a_correct_model_is_level():
     assert results.fittedvalues.corr(results.resid) < -0.5
     axes = results.plot_diagnostics(fig=Figure()).axes[0]
     assert abs(np.corrcoef(max((line.get_xydata() for line in axes.lines), key=len).T)[0, 1]) < 0.05
+
+
+@pytest.mark.parametrize("right", ["x + sex", "x + male", "me(x) + sex", "me(x, sd=0.1) + sex"])
+def test_the_advice_on_stating_errors_can_be_followed(right):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=40), "sex": ["f", "m"] * 20, "male": [0, 1] * 20})
+    data["y"] = rng.normal(data.x)
+    with pytest.raises(LmmediagError) as refusal:
+        LinearMEModel.from_formula(f"y ~ {right}", data)
+    keyword, value = re.search(r"(\w+)=({.*?})", str(refusal.value)).groups()
+    model = LinearMEModel.from_formula(f"y ~ {right}", data, **{keyword: ast.literal_eval(value)})
+    assert model.fit().summary().tables["Measurement error"].index.tolist() == ["y", "x"]

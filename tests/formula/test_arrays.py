@@ -72,11 +72,11 @@ def test_encoding():
         assert_array_equal(encoded.exog, design.exog[[3]])
         assert encoded.random[0][0] == design.random[0].codes[3]
     assert design.encode(X, groups=99).unseen == {"g": [99]}
-    assert design.encode([[0, np.nan, 1]], random=False).complete.tolist() == [False]
+    assert design.encode([[0, np.nan, 1]], factors=()).complete.tolist() == [False]
     with pytest.raises(DataError, match="Pass groups="):
         design.encode(X)
     with pytest.raises(DataError, match="has 2 columns, and the fit had 3"):
-        design.encode(np.ones((4, 2)), random=False)
+        design.encode(np.ones((4, 2)), factors=())
 
 
 @pytest.mark.parametrize(

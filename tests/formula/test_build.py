@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from lmmediag.exceptions import DataError
-from lmmediag.formula import build_design, caller_namespace, select_rows
+from lmmediag.formula import build_design, caller_namespace
 from tests.formula.sample import assert_same_design, sample
 
 DATA = sample()
@@ -112,7 +112,7 @@ def test_missing_values_drop_rows_by_position(index):
     design = build_design(formula, data.set_axis(index))
     kept = np.setdiff1d(np.arange(120), 3 * np.arange(8))
     assert_same_design(design, build_design(formula, DATA.iloc[kept]))
-    assert_array_equal(design.positions, kept)
+    assert_array_equal(design.snapshot.positions, kept)
     assert design.n_dropped == 8
     assert design.index.equals(index[kept])
     assert design.levels["g"].tolist() == list(range(8))
@@ -167,7 +167,7 @@ def test_subset_as_mask_or_labels():
         design = build_design(FORMULA, data, subset=subset)
         assert_same_design(design, expected)
         assert design.n_dropped == 0
-        assert_array_equal(design.positions, np.flatnonzero(mask))
+        assert_array_equal(design.snapshot.positions, np.flatnonzero(mask))
 
 
 def test_later_changes_to_the_data_do_not_reach_the_design():
@@ -229,8 +229,8 @@ def test_take_keeps_the_basis_and_drops_empty_groups():
 
 def test_take_repeats_the_checks():
     design = build_design("y ~ a + (1 | g)", DATA)
-    with pytest.raises(DataError, match=r"'a\[T.r\]' is zero in every row"):
-        design.take(np.flatnonzero(DATA["a"] != "r"))
+    with pytest.raises(DataError, match="'k' is constant"):
+        build_design("y ~ k", DATA).take(np.flatnonzero(DATA["k"] == 10))
     with pytest.raises(DataError, match="only one group"):
         design.take(np.flatnonzero(DATA["g"] == 1))
     with pytest.raises(DataError, match="Too few rows"):
@@ -244,19 +244,3 @@ def test_binary_responses():
     assert_array_equal(build_design("flag ~ x", DATA).endog, DATA["flag"])
     with pytest.raises(DataError, match="two levels"):
         build_design("a ~ x", DATA, allow_binary_response=True)
-
-
-def test_without_the_rank_check_collinear_columns_pass():
-    assert build_design("y ~ x + I(2 * x)", DATA.head(3), check_rank=False).exog.shape == (3, 3)
-
-
-def test_select_rows():
-    data = DATA.assign(x=DATA["x"].mask(DATA.index == 1), a=DATA["a"].mask(DATA.index == 2))
-    chosen = select_rows(data, ["x", "k"], labels=["a"], subset=DATA.index < 5)
-    assert (chosen.positions.tolist(), chosen.n_dropped) == ([0, 3, 4], 2)
-    assert_array_equal(chosen.columns["k"], DATA["k"][[0, 3, 4]])
-    assert chosen.data.index.equals(chosen.index)
-    with pytest.raises(DataError, match="stored as text"):
-        select_rows(DATA.astype(str), ["x"])
-    with pytest.raises(DataError, match="infinite"):
-        select_rows(DATA.assign(x=np.inf), ["x"])

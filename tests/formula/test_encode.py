@@ -79,7 +79,7 @@ def test_unseen_groups_are_reported():
 
 
 def test_population_values_need_no_groups_or_slopes():
-    new = build_design("y ~ x + (w | g)", DATA).encode({"x": [2.0]}, random=False)
+    new = build_design("y ~ x + (w | g)", DATA).encode({"x": [2.0]}, factors=())
     assert (new.exog.tolist(), new.random) == ([[1, 2]], ())
 
 

@@ -25,6 +25,8 @@ DATA = pd.DataFrame(
     ("term", "same"),
     [
         ("I(k %in% 1:3)", "I(k > 0 & k < 4)"),
+        ("I(k %in% -1:2)", "I(k < 3)"),
+        ("I(k %in% 1:2^2)", "I(k > 0)"),
         ("I(k %in% (1:2*2))", "I(k == 2 | k == 4)"),
         ("I(k %in% (c(0, 1) + c(1, 2)))", "I(k == 1 | k == 3)"),
         ("factor(k, levels=4:0)", "factor(-k)"),
@@ -63,8 +65,6 @@ def test_joined_columns_group_rows_as_a_colon_does(factor):
         ("dummy(a, 'z')", "some of the levels"),
         ("(1 | interaction(a, b))", "choose another sep="),
         ("(1 | paste0(a, '_', b))", "as sep="),
-        ("I(k %in% -1:2)", "Cannot read"),
-        ("I(k %in% 1:2^2)", "Cannot read"),
     ],
 )
 def test_mistakes_are_named(term, message):

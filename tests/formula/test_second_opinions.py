@@ -82,6 +82,7 @@ def test_names_and_columns_equal_patsy(right):
     assert_equals_patsy(right)
 
 
+@pytest.mark.filterwarnings("ignore:.*R would fit a different model")
 def test_random_sets_of_interactions_equal_patsy():
     rng = np.random.default_rng(1)
     terms = [":".join(c) for k in (1, 2, 3) for c in combinations(["a", "b", "flag", "x"], k)]

@@ -152,8 +152,6 @@ def test_models_with_nothing_to_estimate_are_refused():
     data = cases.table().assign(computed=lambda d: 2 * d["x"] - d["w"])
     with pytest.raises(FitError, match="reproduce the response exactly"):
         MixedMEModel.from_formula("computed ~ x + w + (1|g)", data).fit()
-    with pytest.raises(FitError, match="fixed or random, not both"):
-        MixedMEModel.from_formula("y ~ C(h) + (1|h)", data).fit(reml=True)
 
 
 @cache
@@ -203,8 +201,10 @@ def test_a_row_of_leverage_one_is_not_tested():
 
 
 def test_compare_deleted_keeps_the_refits_that_exist():
+    data = cases.table().assign(spike=lambda d: 2.5 * (d.index == 5))
+    results = MixedMEModel.from_formula("y ~ x + spike + (1|g)", data).fit()
     with one_warning(DeletionWarning, "Deleting 5 "):
-        table = with_lone_level("slope", "constant").compare_deleted([5, 6])
+        table = results.compare_deleted([5, 6])
     assert table["without 5"].isna().all(axis=None)
     assert table["without 6", "estimate"].notna().all()
 

@@ -129,3 +129,34 @@ def test_a_formula_may_call_a_local_function():
     found = MixedMEModel.from_formula("y ~ squash(x) + (1|g)", data).fit()
     expected = MixedMEModel.from_formula("y ~ I(x / (1 + abs(x))) + (1|g)", data).fit()
     assert_allclose(found.predict(NEW), expected.predict(NEW), rtol=1e-9)
+
+
+@pytest.mark.parametrize("factors", ["g", ["g:sub"], ["h", "g"], []])
+def test_the_effects_of_some_factors(factors):
+    results, data = cases.fitted("tangled", "exact"), cases.table()
+    effects, chosen = results.ranef(), np.atleast_1d(factors)
+    parts = {
+        "g": effects["g"].loc[data.g, "Intercept"].to_numpy(),
+        "g:sub": effects["g:sub"].loc[data.g.astype(str) + ":" + data["sub"].astype(str)].squeeze(),
+        "h": (effects["h"].loc[data.h] * np.c_[np.ones(len(data)), data.w]).sum(axis=1),
+    }
+    expected = results.predict(random=False) + sum(np.asarray(parts[name]) for name in chosen)
+    unused = [name for name in ("sub", "h") if name not in ":".join(chosen).split(":")]
+    assert_allclose(results.predict(random=factors), expected)
+    assert_allclose(results.predict(data.drop(columns=unused), random=factors), expected)
+
+
+@pytest.mark.parametrize("fitted_as", [int, float, str, lambda k: f"{k:03}"])
+@pytest.mark.parametrize("typed", [3, 3.0, "3"])
+def test_a_known_group_of_another_type_is_not_new(fitted_as, typed):
+    data = cases.table().assign(g=lambda d: d.g.map(fitted_as))
+    results, row = cases.model("one", "exact", data).fit(), data[cases.table().g == 3].head(1)
+    found = results.predict(row.assign(g=typed), allow_new_levels=True)
+    is_other_text = fitted_as(3) == "003" and typed == "3"
+    assert_allclose(found, results.predict(row, random=not is_other_text))
+
+
+def test_a_number_that_could_be_two_groups_is_refused():
+    data = cases.table().assign(g=lambda d: "1." + d.g.astype(str))
+    with pytest.raises(LmmediagError, match=r"1\.1 could be any of '1\.1', '1\.10'"):
+        cases.model("one", "exact", data).fit().predict(data.assign(g=1.1), allow_new_levels=True)

@@ -61,9 +61,9 @@ def test_bad_formulas_and_data(formula, error, message):
         (lambda fit: fit.influence([[3, 500]]), "No row of the fit is labelled 500"),
         (
             lambda fit: fit.influence(DATA["h"].to_numpy()[5:]),
-            "repeats a label.*name of the column",
+            "repeats a label.*name of their column",
         ),
-        (lambda fit: fit.bootstrap(method="groups", by=["g", "h"]), "must name one column"),
+        (lambda fit: fit.bootstrap(method="groups", by=[[1, 2]]), "must name columns"),
         (lambda fit: fit.influence([]), "at least one set"),
         (lambda fit: fit.influence().summary_frame("cooks_betas"), "Did you mean 'cooks_beta'"),
         (lambda fit: fit.influence().cooks_contrast("xx"), "Unknown coefficient 'xx'"),

@@ -50,3 +50,8 @@ def test_numbers_keep_four_digits_at_any_magnitude():
         np.testing.assert_allclose([float(text) for text in texts], values, rtol=5e-4)
         assert max(map(len, texts)) <= 15
     assert format_column("P>|z|", [0.25, 3e-9, 0.0]) == ["0.2500", "3.0e-09", "<1e-300"]
+
+
+def test_latex_sets_greek_and_signs_as_mathematics():
+    latex = Summary("α ≤ Ω", notes=["x₁ ≠ µ⁻²"]).as_latex()
+    assert r"$\alpha$ $\leq$ $\Omega$" in latex and r"x$_1$ $\neq$ $\mu$$^-$$^2$" in latex

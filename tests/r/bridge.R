@@ -181,6 +181,6 @@ check("the differences that docs/coming-from.md states", {
   near(ours$cooks_beta[order] * (10 - 2) / (10 * 2), cooks.distance(theirs))
   same(fitted(lmer_me(y ~ arm:flag + (1 | g), d)),
        fitted(suppressMessages(lmer(y ~ arm:flag + (1 | g), d, REML = FALSE, control = tight))))
-  same(length(lmer_me(y ~ x:count + x:flag + (1 | g), d)$params),
+  same(length(suppressWarnings(lmer_me(y ~ x:count + x:flag + (1 | g), d))$params),
        length(fixef(lmer(y ~ x:count + x:flag + (1 | g), d, control = tight))) + 1)
 })

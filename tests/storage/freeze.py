@@ -25,6 +25,7 @@ def fits():
     data = sample()
     model = MixedMEModel.from_formula("y ~ w + me(x, reliability=0.9) + (1|g)", data)
     exog = data[["w", "x"]].assign(const=1.0)
+    paired = data.assign(w2=data.w + data.x2 - data.x3)
     smooth = "y ~ bs(w, knots=KNOTS) + scale(z) + poly(se, 2) + np.abs(x) + squash(w) + (1|g)"
 
     return {
@@ -37,6 +38,8 @@ def fits():
         "ridge": model.fit_ridge(0.5, standardize=False),
         "arrays": MixedMEModel(data.y, exog, data.g, me_cov={"x": 0.04}).fit(),
         "refit": MixedMEModel.from_formula(smooth, data).fit().refit([1, 2, 3]),
+        "aliased": fit("y ~ arm * half + (1|g)", data[(data.arm != "hi") | data.half]),
+        "paired": fit("y ~ me(replicates(x, x2, x3)) + me(replicates(w, w2)) + (1|g)", paired),
         "dtypes": fit("y ~ w + arm", with_awkward_columns(data)),
     }
 

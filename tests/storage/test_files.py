@@ -4,6 +4,7 @@ import errno
 import io
 import os
 import pickle
+import tracemalloc
 import zipfile
 from pathlib import Path
 
@@ -164,3 +165,23 @@ def test_link_mode_and_pipe_survive(file):
         assert reader.read() == b"new"
     assert link.is_symlink() and pipe.is_fifo()
     assert (file.read_bytes(), file.stat().st_mode & 0o777) == (b"new", 0o600)
+
+
+@pytest.mark.parametrize(
+    "addition",
+    [
+        {"many": [{"$bytes": "zeros"}] * 10**5},
+        {"used_columns": [{"range": [0, 10**13, 1]}]},
+        {"used_columns": [{"numpy": ["U500000000", 1]}]},
+    ],
+)
+def test_a_small_edited_file_cannot_ask_for_much_memory(file, addition):
+    rewrite(file, "model.json", lambda document: document["design"].update(addition))
+    with zipfile.ZipFile(file, "a", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("zeros", bytes(10**7))
+    tracemalloc.start()
+    with pytest.raises(LmmediagError, match=r"GB of memory|not numeric"):
+        MixedMEResults.load(file)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 10**8

@@ -11,7 +11,7 @@ from lmmediag.storage.archive import VERSION
 from tests.storage.freeze import FROZEN, figures, squash
 from tests.storage.samples import awkward_columns
 
-FILES = sorted(FROZEN.glob("v*/*.lmmediag"))
+FILES = sorted(FROZEN.glob("v[0-9]/*.lmmediag"))
 
 
 def test_every_version_has_files():

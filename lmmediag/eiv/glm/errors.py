@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lmmediag._memory import require_memory
-from lmmediag._terms import ErrorModel
+from lmmediag._terms import ErrorModel, overlap
 from lmmediag._typing import FloatArray
 from lmmediag.eiv.fitting import exact_span, normal_root
 from lmmediag.exceptions import ErrorVarianceError, FormulaError
@@ -42,7 +42,13 @@ class RowCovariance:
         for k, source in enumerate(errors.sources):
             loadings[:, k, list(source.columns)] = 1 if source.loadings is None else source.loadings
         scales = _row_scales(errors, n)
-        return cls(loadings, errors.covariance * scales[:, :, None] * scales[:, None, :])
+        covariance = errors.covariance * scales[:, :, None] * scales[:, None, :]
+        for s, t, *_ in errors.pairings:
+            shared = overlap(errors.sources[s].occasions, errors.sources[t].occasions)
+            if shared is not None:
+                covariance = np.broadcast_to(covariance, (n, count, count)).copy()
+                covariance[:, [s, t], [t, s]] *= shared[:, None]
+        return cls(loadings, covariance)
 
     def in_basis(self, basis: FloatArray) -> RowCovariance:
         """The errors in the columns of ``exog @ basis``."""
@@ -70,8 +76,8 @@ class RowCovariance:
 
 def draw_errors(rng: np.random.Generator, errors: ErrorModel, n: int) -> FloatArray:
     """Normal errors for each row and source."""
-    draws = rng.standard_normal((n, len(errors.sources)))
-    return draws @ normal_root(errors.covariance) * _row_scales(errors, n)
+    members = list(range(len(errors.sources)))
+    return errors.draw(rng, members, normal_root(errors.covariance), n) * _row_scales(errors, n)
 
 
 def check_error_size(errors: ErrorModel, share: float, of_what: str) -> None:

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lmmediag._options import check_choice
 from lmmediag._typing import BoolArray, FloatArray
-from lmmediag.diagnostics.options import check_choice
 from lmmediag.exceptions import LmmediagError
 
 # Beyond this a weight would underflow or a squared mean overflow.

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from lmmediag._options import check_choice, check_count
 from lmmediag._terms import ErrorModel
 from lmmediag._typing import IntArray
-from lmmediag.diagnostics.options import check_choice, check_count
 from lmmediag.eiv.glm.estimator import METHODS, GlmFit, Problem
 from lmmediag.eiv.glm.families import Family, read_family
 from lmmediag.eiv.glm.results import GLMMEResults
@@ -92,6 +92,7 @@ class GLMMEModel:
         me_cov: Any = None,
         subset: Any = None,
         missing: str = "drop",
+        collinear: str = "raise",
     ) -> GLMMEModel:
         """Build the model from a formula and a data frame.
 
@@ -110,6 +111,8 @@ class GLMMEModel:
             A boolean mask or a list of row labels.
         missing : {"drop", "raise"}, default "drop"
             What to do with incomplete rows.
+        collinear : {"raise", "drop"}, default "raise"
+            As in `MixedMEModel.from_formula`.
 
         Returns
         -------
@@ -122,6 +125,7 @@ class GLMMEModel:
             me_cov=me_cov,
             subset=subset,
             missing=missing,
+            collinear=collinear,
             namespace=caller_namespace(),
             allow_binary_response=family is None or family.name == "binomial",
         )
@@ -146,6 +150,7 @@ class GLMMEModel:
     def _on_rows(self, rows: IntArray) -> GLMMEModel:
         model = copy(self)
         model._design = self._design.take(rows)
+        model.exog_names = list(model._design.names)
         return model
 
     def fit(

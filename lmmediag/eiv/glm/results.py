@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lmmediag._options import check_choice
 from lmmediag._typing import IntArray
-from lmmediag.diagnostics.options import check_choice
 from lmmediag.eiv.glm.estimator import GlmFit
 from lmmediag.eiv.glm.influence import GLMMEInfluence
 from lmmediag.eiv.results import RegressionResults
@@ -66,7 +66,7 @@ class GLMMEResults(RegressionResults):
 
     @property
     def resid_pearson(self) -> pd.Series:
-        """Residuals over their estimated standard deviations."""
+        """Residuals over their standard deviations; unlike statsmodels', `scale` included."""
         return self._by_row(self._fit.pearson)
 
     def predict(self, exog: Any = None, *, which: str = "mean") -> pd.Series:
@@ -104,8 +104,9 @@ class GLMMEResults(RegressionResults):
 
         Parameters
         ----------
-        by : str or list of lists, optional
-            A column whose groups are deleted in turn, or sets of row labels. The default is rows.
+        by : str, array_like or list of lists, optional
+            Groups to delete in turn (columns' names, or each row's group), or sets of row labels.
+            The default is rows.
         method : {"approx", "refit", "exact"}, default "approx"
             Whether `dfbeta` and what derives from it take one step from the influence function,
             or come from refits. There is no exact closed form, so ``"exact"`` refits too.
@@ -169,7 +170,7 @@ class GLMMEResults(RegressionResults):
         if self._design.endog_levels is not None:
             header.append(("Event", str(self._design.endog_levels[1])))
         tables = {"Coefficients": self._coefficient_table(alpha)}
-        notes = self._sandwich_notes()
+        notes = self._design_notes()
         if self._design.errors.sources:
             tables["Measurement error"] = errors = self._error_table()
             notes += self._error_notes(errors["reliability"].min())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -28,12 +29,7 @@ def error_covariance(design: Design, error_ratio: Any, me_cov: Any) -> FloatArra
     if design.endog_name in design.names:
         raise DataError(f"endog and a column of exog are both named {names[-1]!r}. Rename one.")
     if (error_ratio is None) == (me_cov is None):
-        example = {design.endog_name: 1, design.names[-1]: 1}
-        raise LmmediagError(
-            f"State the errors in one of two ways: error_ratio={example} if the variances are "
-            "known up to a common multiple, or me_cov= in the same form if they are known. The "
-            "data cannot tell how the error is shared between the response and the covariates."
-        )
+        raise _unstated_errors(design)
     given, what = (me_cov, "me_cov") if error_ratio is None else (error_ratio, "error_ratio")
     labels = covariance_labels(given, what)
     positions = [_position(str(label), names, what) for label in labels]
@@ -55,6 +51,31 @@ def error_covariance(design: Design, error_ratio: Any, me_cov: Any) -> FloatArra
     return covariance
 
 
+def _unstated_errors(design: Design) -> LmmediagError:
+    """Advice that names only covariates that can have an error."""
+    response, unstated = design.endog_name, unstated_in(design.formula) or {}
+    marked = [source.name for source in design.errors.sources]
+    if set(marked) - set(unstated):
+        return LmmediagError(
+            f"The response's error is not stated. Give its variance, as in "
+            f"me_cov={dict.fromkeys([response, *unstated], 1.0)}. If that is not known, or the "
+            "response also varies for reasons other than measurement, fit the same formula with "
+            "MixedMEModel, which estimates it."
+        )
+    for column in range(len(design.names) - 1, -1, -1) if not marked else ():
+        with suppress(LmmediagError):
+            _check_measurement(design, column, "")
+            if len(np.unique(design.exog[:, column])) > 2:
+                marked = [design.names[column]]
+                break
+    return LmmediagError(
+        f"State the errors in one of two ways: error_ratio={dict.fromkeys([response, *marked], 1)} "
+        "if the variances are known up to a common multiple, or me_cov= in the same form if they "
+        "are known. The data cannot tell how the error is shared between the response and the "
+        "covariates."
+    )
+
+
 def _position(label: str, names: list[str], what: str) -> int:
     def bare(name: str) -> str:
         return name.replace("`", "").replace(" ", "")
@@ -74,9 +95,12 @@ def _add_formula_errors(
     covariance: FloatArray, design: Design, named: list[int], what: str
 ) -> None:
     unstated = unstated_in(design.formula) or {}
-    for source, variance in zip(design.errors.sources, design.errors.covariance.diagonal()):
+    for source in design.errors.sources:
         name, column = source.name, source.columns[0]
-        if any(part is not None for part in (source.loadings, source.row_scale, source.groups)):
+        if any(
+            part is not None
+            for part in (source.loadings, source.row_scale, source.groups, source.occasions)
+        ):
             raise FormulaError(
                 f"The error of me({name}) differs between rows, is shared by rows or enters an "
                 "interaction, but LinearMEModel needs one error covariance for every row. Use "
@@ -90,8 +114,8 @@ def _add_formula_errors(
                 f"me({name}) states a known variance, so give the other errors as known too, in "
                 f"me_cov, and leave {name!r} out of it."
             )
-        else:
-            covariance[column, column] = variance
+    columns = [source.columns[0] for source in design.errors.sources]
+    covariance[np.ix_(columns, columns)] += design.errors.covariance
 
 
 def _check_measurement(design: Design, column: int, what: str) -> None:

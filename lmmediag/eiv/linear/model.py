@@ -5,8 +5,8 @@ from __future__ import annotations
 from copy import copy
 from typing import Any
 
+from lmmediag._options import check_choice
 from lmmediag._typing import IntArray
-from lmmediag.diagnostics.options import check_choice
 from lmmediag.eiv.linear.errors import error_covariance, unstated_in
 from lmmediag.eiv.linear.estimator import LinearFit
 from lmmediag.eiv.linear.results import LinearMEResults
@@ -74,6 +74,7 @@ class LinearMEModel:
         me_cov: Any = None,
         subset: Any = None,
         missing: str = "drop",
+        collinear: str = "raise",
     ) -> LinearMEModel:
         """Build the model from a formula and a data frame.
 
@@ -92,6 +93,8 @@ class LinearMEModel:
             A boolean mask or a list of row labels.
         missing : {"drop", "raise"}, default "drop"
             What to do with incomplete rows.
+        collinear : {"raise", "drop"}, default "raise"
+            As in `MixedMEModel.from_formula`.
 
         Returns
         -------
@@ -103,6 +106,7 @@ class LinearMEModel:
             me_cov=unstated_in(formula),
             subset=subset,
             missing=missing,
+            collinear=collinear,
             namespace=caller_namespace(),
         )
         model = cls.__new__(cls)
@@ -120,6 +124,9 @@ class LinearMEModel:
     def _on_rows(self, rows: IntArray) -> LinearMEModel:
         model = copy(self)
         model._design = self._design.take(rows)
+        model.exog_names = list(model._design.names)
+        kept = [*map(self._design.names.index, model.exog_names), -1]
+        model._error_cov = self._error_cov[kept][:, kept]
         return model
 
     def fit(self, *, cov_type: str = "sandwich") -> LinearMEResults:

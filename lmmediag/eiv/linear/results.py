@@ -83,8 +83,9 @@ class LinearMEResults(RegressionResults):
 
         Parameters
         ----------
-        by : str or list of lists, optional
-            A column whose groups are deleted in turn, or sets of row labels. The default is rows.
+        by : str, array_like or list of lists, optional
+            Groups to delete in turn (columns' names, or each row's group), or sets of row labels.
+            The default is rows.
         method : {"exact", "refit", "approx"}, default "exact"
             How `dfbeta` and what derives from it are found. The closed form equals a refit, so
             the first two are the same; ``"approx"`` takes one step from the influence function.
@@ -166,7 +167,7 @@ class LinearMEResults(RegressionResults):
 
         fit = self._fit
         header = [*self._summary_header(), ("Deviance", self.deviance)]
-        notes = self._sandwich_notes()
+        notes = self._design_notes()
         if fit.is_known:
             pvalue = float(chdtrc(self.df_resid, fit.minimum))
             header += [("Lack of fit, chi-squared", fit.minimum), ("Lack of fit, p", pvalue)]
@@ -179,7 +180,8 @@ class LinearMEResults(RegressionResults):
         else:
             header.append(("Scale", self.scale))
             notes.append("Error variances are the ratios given, times the estimated scale.")
-        if np.count_nonzero(fit.error_cov) > np.count_nonzero(fit.error_cov.diagonal()):
+        n_correlated = np.count_nonzero(np.triu(fit.error_cov, 1))
+        if n_correlated > len(self._design.errors.pairings):
             notes.append("The errors are correlated, as given.")
         if len(fit.mismeasured) == 1 and len(self.params) == 2 and np.ptp(fit.exog, 0).min() == 0:
             notes.append("With one covariate, this is Deming regression.")

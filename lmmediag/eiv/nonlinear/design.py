@@ -11,10 +11,11 @@ import pandas as pd
 
 from lmmediag._typing import FloatArray, IntArray
 from lmmediag.exceptions import DataError, FormulaError, LmmediagError
-from lmmediag.formula import Design, design_from_arrays, select_rows
+from lmmediag.formula import Design, design_from_arrays
 from lmmediag.formula.columns import (
     Snapshot,
     as_frame,
+    complete_rows,
     float_column,
     get_column,
     is_numeric,
@@ -24,7 +25,7 @@ from lmmediag.formula.columns import (
 )
 from lmmediag.formula.covariance import is_real_number
 from lmmediag.formula.evaluation import Rows, any_gap
-from lmmediag.formula.expression import Expression, Reference
+from lmmediag.formula.expression import Context, Expression, Reference
 from lmmediag.formula.scope import Binding, Scope
 from lmmediag.formula.tokens import split, tokenize
 from lmmediag.formula.wording import listing
@@ -65,7 +66,7 @@ class _FormulaFunction(_Function):
 
     def _evaluate(self, columns: list[FloatArray], beta: FloatArray) -> Any:
         values = self.scope.values(self.expression, dict(zip(self.keys, [*columns, *beta])))
-        return self.expression.run(values, lambda _, f, /, *args, **kw: f(*args, **kw))
+        return self.expression.run(values, Context())
 
 
 class _CallableFunction(_Function):
@@ -214,8 +215,9 @@ def curve_from_formula(
             f"In {formula!r}, the left side must be a column, or a function of columns alone, "
             "and the right side a function of other columns and the parameters."
         )
-    chosen = select_rows(frame, [], labels=[*outcome, *used], subset=subset, missing=missing)
-    rows = Rows({name: chosen.data[name] for name in outcome}, chosen.index, scope).take(None)
+    snapshot, n_dropped = complete_rows(frame, [*outcome, *used], subset, missing)
+    chosen = snapshot.frame()
+    rows = Rows({name: chosen[name] for name in outcome}, chosen.index, scope).take(None)
     return CurveDesign(
         formula=formula,
         function=_FormulaFunction(curve, scope, [*used, *names]),
@@ -223,10 +225,10 @@ def curve_from_formula(
         names=names,
         endog=rows.numbers(response, "the response").copy(),
         endog_name=response.label,
-        covariates={name: _covariate(chosen.data[name]) for name in used},
+        covariates={name: _covariate(chosen[name]) for name in used},
         index=chosen.index,
-        n_dropped=chosen.n_dropped,
-        snapshot=Snapshot(chosen.data),
+        n_dropped=n_dropped,
+        snapshot=snapshot,
     )
 
 
@@ -246,6 +248,6 @@ def curve_from_arrays(endog: Any, exog: Any, func: Any, start: Any, missing: str
         covariates=dict(zip(arrays.names, arrays.exog.T)),
         index=arrays.index,
         n_dropped=arrays.n_dropped,
-        snapshot=Snapshot(arrays.data),
+        snapshot=arrays.snapshot,
         arrays=arrays,
     )

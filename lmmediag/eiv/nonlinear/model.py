@@ -7,9 +7,9 @@ from copy import copy
 from dataclasses import replace
 from typing import Any
 
+from lmmediag._options import check_choice, check_count
 from lmmediag._typing import FloatArray, IntArray
-from lmmediag.diagnostics.influence import warn_at_caller
-from lmmediag.diagnostics.options import check_choice, check_count
+from lmmediag._warnings import warn_at_caller
 from lmmediag.eiv.nonlinear.checks import check_solution, check_start, read_errors
 from lmmediag.eiv.nonlinear.curve import Curve
 from lmmediag.eiv.nonlinear.design import CurveDesign, curve_from_arrays, curve_from_formula

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from lmmediag._options import check_choice
 from lmmediag._typing import FloatArray, IntArray
 from lmmediag.diagnostics.curvature import LocalInfluence
-from lmmediag.diagnostics.options import check_choice
 from lmmediag.eiv.nonlinear.estimator import CurveFit
 from lmmediag.eiv.nonlinear.influence import NonlinearMEInfluence
 from lmmediag.eiv.results import RegressionResults
@@ -121,8 +121,9 @@ class NonlinearMEResults(RegressionResults):
 
         Parameters
         ----------
-        by : str or list of lists, optional
-            A column whose groups are deleted in turn, or sets of row labels. The default is rows.
+        by : str, array_like or list of lists, optional
+            Groups to delete in turn (columns' names, or each row's group), or sets of row labels.
+            The default is rows.
         method : {"approx", "refit", "exact"}, default "approx"
             How `dfbeta` and what derives from it are found: in one Gauss-Newton step, or by
             refitting. A curve has no exact closed form, so ``"exact"`` refits too.

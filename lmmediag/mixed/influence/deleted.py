@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from lmmediag._typing import BoolArray, FloatArray
-from lmmediag.diagnostics.influence import InfluenceBase, warn_at_caller, warn_undefined_deletions
+from lmmediag._warnings import warn_at_caller
+from lmmediag.diagnostics.influence import InfluenceBase, warn_undefined_deletions
 from lmmediag.diagnostics.labels import list_text
 from lmmediag.exceptions import ConvergenceWarning
 from lmmediag.formula import Design

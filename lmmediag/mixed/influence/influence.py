@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 import pandas as pd
 
+from lmmediag._options import check_alpha, check_count
 from lmmediag._typing import FloatArray
-from lmmediag.diagnostics.options import check_alpha, check_count
 from lmmediag.diagnostics.outliers import outlier_table
 from lmmediag.mixed.influence.papers import PaperMeasures
 from lmmediag.mixed.influence.ranking import ranked_table

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from lmmediag._typing import FloatArray
+from lmmediag.exceptions import LmmediagError
 from lmmediag.mixed.algebra.stacks import dot
 from lmmediag.mixed.deletion.stages import MeanShift
 from lmmediag.mixed.influence.deleted import DeletedEstimates
@@ -99,6 +100,10 @@ class RegressionMeasures(DeletedEstimates):
         -------
         Series
         """
+        if sigma is not None:
+            given = pd.to_numeric(np.ravel(sigma), errors="coerce")
+            if len(given) not in (1, self._fit.problem.nobs) or not (given > 0).any():
+                raise LmmediagError("sigma must be a positive number, or one for each row.")
         square = self._fit.mean_square if sigma is None else (np.asarray(sigma) / self._unit) ** 2
         variance = self._deletion.rows.conditional_variance(square)
         return self._own_rows(self._fit.residuals / np.sqrt(variance), "resid_studentized")

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lmmediag._inference import read_restrictions
+from lmmediag._inference import estimable_restrictions
+from lmmediag._options import unknown_choice
 from lmmediag._typing import FloatArray
-from lmmediag.diagnostics.options import unknown_choice
 from lmmediag.mixed.algebra.stacks import dot
 from lmmediag.mixed.influence.ols import RegressionMeasures
 from lmmediag.mixed.naming import factor_names
@@ -63,20 +63,22 @@ class PaperMeasures(RegressionMeasures):
         -------
         Series
         """
-        names = list(self._design.names)
+        names = self._design.aliasing.names
         listed = [contrast] if isinstance(contrast, str) else contrast
         if isinstance(listed, (list, tuple)) and listed and all(isinstance(n, str) for n in listed):
             for name in listed:
                 if name.isidentifier() and name not in names:
                     raise unknown_choice("coefficient", name, names)
             contrast = list(listed)
-        matrix = read_restrictions(contrast, names)[0] @ self._fit.problem.to_caller
+        matrix, _, known = estimable_restrictions(contrast, self._design.aliasing)
+        matrix = matrix @ self._fit.problem.to_caller
         # Project the whitened change on the whitened contrasts, whatever their units and rank.
         root = np.linalg.cholesky(self._fit.penalized)
         whitened = np.linalg.solve(root, matrix.T)
         axes, sizes, _ = np.linalg.svd(whitened / np.linalg.norm(whitened, axis=0), False)
         along = self._change @ root @ axes[:, sizes > 1e-12]
-        return self._over_scale(dot(along, along) / along.shape[1], "cooks_contrast")
+        distances = np.where(known.all(), dot(along, along) / along.shape[1], np.nan)
+        return self._over_scale(distances, "cooks_contrast")
 
     @cached_property
     def cooks_ranef(self) -> pd.Series:

@@ -85,7 +85,8 @@ def descend(
         members = members[moved]
         iterations[members] += 1
     converged &= state.quadratic > _VANISHED * criterion.sums.totals[:, -1, -1]
-    return Solution(criterion.problem.components.snapped(theta), state, converged, iterations)
+    theta = criterion.problem.components.snapped(criterion.effective(theta))
+    return Solution(theta, state, converged, iterations)
 
 
 def _land(

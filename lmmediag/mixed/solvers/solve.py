@@ -29,10 +29,12 @@ class Settings:
     maxiter: int
     tol: float
     penalty: Penalty | None = None
+    identified: FloatArray | None = None  # see `Criterion`
 
     def criterion(self, problem: Problem, sums: Sums | None = None) -> Criterion:
         """The criterion for all of the problem's rows, or for variants of them."""
-        return Criterion(problem, problem.sums if sums is None else sums, self.reml, self.penalty)
+        sums = problem.sums if sums is None else sums
+        return Criterion(problem, sums, self.reml, self.penalty, identified=self.identified)
 
 
 def solve(criterion: Criterion, settings: Settings, start: FloatArray) -> Solution:

@@ -7,6 +7,8 @@ from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from lmmediag.exceptions import LmmediagError
 
 _MOST_LISTED = 40
@@ -38,3 +40,36 @@ def check_count(name: str, value: Any, *, minimum: int = 1) -> None:
     """Refuse anything but a whole number of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise LmmediagError(f"{name} must be a whole number, at least {minimum}; got {value!r}.")
+
+
+def check_flag(name: str, value: Any) -> None:
+    """Refuse what Python would only take for True or False, such as "no" or NaN."""
+    if not (isinstance(value, Integral | np.bool_) and value in (0, 1)):
+        raise LmmediagError(f"{name} must be True or False; got {value!r}.")
+
+
+def check_flags(**flags: Any) -> None:
+    """The same for flags to which None gives their default."""
+    for name, value in flags.items():
+        if value is not None:
+            check_flag(name, value)
+
+
+def check_number(name: str, value: Any) -> None:
+    """Refuse anything but None or a number."""
+    if value is not None and (
+        isinstance(value, bool) or not isinstance(value, Real) or value != value
+    ):
+        raise LmmediagError(f"{name} must be a number; got {value!r}.")
+
+
+def check_workers(n_jobs: Any, progress: Any) -> None:
+    """Refuse bad options for repeated fits, even where none turn out to be needed."""
+    check_flags(progress=progress)
+    if n_jobs is not None and (
+        isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0
+    ):
+        raise LmmediagError(
+            "n_jobs must be a number of workers, -1 for every core, or None to follow "
+            f"joblib.parallel_config; got {n_jobs!r}."
+        )

@@ -1,0 +1,16 @@
+"""Warnings that point at the caller's own line."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from typing import Any
+
+
+def warn_at_caller(message: str, category: type[Warning]) -> None:
+    """Warn from the first line outside lmmediag, however deep a lazy member was reached."""
+    frame: Any = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("lmmediag", "functools"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,51 @@
+"""MixedLM's dict of a Series for each group, without the cost of making them all."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, MutableMapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+class SeriesByGroup(dict[Any, Any]):
+    """A dict whose values are made when first asked for. Until then it holds their row numbers.
+
+    It is a real dict because pandas builds a frame only from one of those.
+    """
+
+    def __init__(self, tables: Mapping[str, pd.DataFrame]) -> None:
+        self._tables = [(table.to_numpy(), table.columns) for table in tables.values()]
+        self._starts = np.cumsum([0, *map(len, tables.values())]).tolist()
+        for start, (factor, table) in zip(self._starts, tables.items()):
+            levels = table.index.tolist()
+            keys = levels if len(tables) == 1 else [(factor, level) for level in levels]
+            self.update(zip(keys, range(start, start + len(keys))))
+
+    def __getitem__(self, key: Any) -> pd.Series:
+        value = super().__getitem__(key)
+        if type(value) is int:
+            factor = sum(start <= value for start in self._starts) - 1
+            effects, names = self._tables[factor]
+            value = self[key] = pd.Series(effects[value - self._starts[factor]], names, copy=True)
+        return value
+
+    def __iter__(self) -> Iterator[Any]:
+        """Overriding this makes dict(), copy() and ** go through `__getitem__`."""
+        return super().__iter__()
+
+    # dict's own would hand out the row numbers.
+    items, values, get = Mapping.items, Mapping.values, Mapping.get  # type: ignore[assignment]
+    popitem, setdefault = MutableMapping.popitem, MutableMapping.setdefault  # type: ignore[assignment]
+
+    def pop(self, key: Any, *default: Any) -> Any:
+        """As for any dict."""
+        self.get(key)
+        return super().pop(key, *default)
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
