@@ -61,7 +61,7 @@ def _quantity(row: _Row, fit: Fit) -> tuple[float, FloatArray]:
     i, j = row.at[0], row.at[-1]
     if row.target.kind != "correlation":
         return covariance[i, j], slopes[:, i, j]
-    spread = np.sqrt(covariance[i, i] * covariance[j, j])
+    spread = np.sqrt(max(covariance[i, i] * covariance[j, j], 0.0))
     if not spread > 0:
         return np.nan, slopes[:, i, j]
     correlation = float(np.clip(covariance[i, j] / spread, -1, 1))
