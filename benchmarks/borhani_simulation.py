@@ -19,9 +19,9 @@ import numpy as np
 import pandas as pd
 
 from lmmediag import MixedMEModel
-from lmmediag.diagnostics.parallel import map_batches, replicate_rng
 from lmmediag.exceptions import ConvergenceWarning, DeletionWarning, FitError
-from lmmediag.mixed.influence.simulator import MixedSimulator
+from lmmediag.mixed.influence.envelopes import MixedSimulator
+from lmmediag.support.parallel import map_batches, replicate_rng
 
 ALPHA, ERROR_VARIANCE, N_FIXED = 0.05, 0.05, 3
 GROUP_SIZES = {40: 4, 90: 6}

@@ -20,8 +20,8 @@ import pandas as pd
 from scipy.special import chdtri
 
 from lmmediag import MixedMEModel
-from lmmediag.diagnostics.parallel import map_batches, replicate_rng
 from lmmediag.exceptions import ConvergenceWarning, ErrorVarianceError, FitError
+from lmmediag.support.parallel import map_batches, replicate_rng
 
 GROUPS, SIZE, CROSSED_LEVELS = 50, 6, 20
 SD, SLOPE_SD, CORRELATION = 0.7, 0.5, 0.3

@@ -13,9 +13,9 @@ import pandas as pd
 from coverage import ALPHA, FORMS, SD, Cell, alarm, draw, fit
 from scipy.stats import norm
 
-from lmmediag.diagnostics.parallel import replicate_rng
 from lmmediag.exceptions import FitError
-from lmmediag.mixed.influence.simulator import MixedSimulator
+from lmmediag.mixed.influence.envelopes import MixedSimulator
+from lmmediag.support.parallel import replicate_rng
 
 CELL = Cell("interaction", "one", 0.5)
 MEASURE = "resid_studentized_external"

@@ -15,9 +15,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from lmmediag.diagnostics.parallel import map_batches, replicate_rng
 from lmmediag.eiv import GLMMEModel
 from lmmediag.exceptions import FitError
+from lmmediag.support.parallel import map_batches, replicate_rng
 
 METHODS = ("naive", "stefanski", "stein", "quasi", "em")
 DESIGN = ["n", "true_slope", "error_variance"]

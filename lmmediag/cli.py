@@ -13,17 +13,17 @@ from typing import Any, NoReturn, TextIO
 
 import pandas as pd
 
-from lmmediag._files import check_writable, local_path
 from lmmediag._version import __version__
 from lmmediag.exceptions import LmmediagError, LmmediagWarning
 from lmmediag.formula import build_design
-from lmmediag.formula.columns import get_column
-from lmmediag.formula.tokens import tokenize
+from lmmediag.formula.syntax.tokens import tokenize
+from lmmediag.formula.table.columns import get_column
 from lmmediag.io import read_table
-from lmmediag.mixed.influence.influence import MixedMEInfluence
+from lmmediag.mixed.display.report import write_report
+from lmmediag.mixed.influence.results import MixedMEInfluence
 from lmmediag.mixed.model import MixedMEModel
-from lmmediag.mixed.report import write_report
 from lmmediag.output.report_csv import write_csv
+from lmmediag.support.files import check_writable, local_path
 
 __all__: list[str] = []
 

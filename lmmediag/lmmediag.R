@@ -151,7 +151,7 @@ lmer_me <- local({
 
   # The functions that R must evaluate: the user's own, and those that lmmediag lacks.
   r_functions <- function(formula) {
-    ours <- reticulate::import("lmmediag.formula.functions", convert = FALSE)$FUNCTIONS
+    ours <- reticulate::import("lmmediag.formula.rlang.functions", convert = FALSE)$FUNCTIONS
     names <- setdiff(as.character(calls(formula)), c("me", "replicates", "offset", "Q"))
     found <- mget(names, environment(formula), "function", ifnotfound = list(NULL), inherits = TRUE)
     is_own <- function(f) !is.primitive(f) && !isNamespace(environment(f))

@@ -11,7 +11,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import lmmediag
-from lmmediag.mixed.influence.influence import MixedMEInfluence
+from lmmediag.mixed.influence.results import MixedMEInfluence
 from tests.test_vignettes import differences
 
 ROOT = Path(__file__).parents[1]

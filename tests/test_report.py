@@ -110,7 +110,7 @@ def test_part_that_fails_says_why_and_the_rest_stands(page, undrawn, monkeypatch
     def refuse(*_):
         raise MemoryLimitError("Too large.")
 
-    monkeypatch.setattr("lmmediag.mixed.report._add_groups", refuse)
+    monkeypatch.setattr("lmmediag.mixed.display.report._add_groups", refuse)
     found = page(fit("y ~ w + (1|g)"))
     assert "could not be worked out. Too large." in found.text
     assert "Normality of the residuals" in found.plots

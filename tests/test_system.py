@@ -8,9 +8,9 @@ import threading
 import pytest
 from threadpoolctl import threadpool_info
 
-from lmmediag import _memory
-from lmmediag._files import atomic_write
-from lmmediag._threads import single_threaded_blas
+from lmmediag.support import memory as _memory
+from lmmediag.support.files import atomic_write
+from lmmediag.support.threads import single_threaded_blas
 
 GB = 10**9
 

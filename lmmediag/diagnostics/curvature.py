@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from lmmediag._options import check_choice, check_count, unknown_choice
-from lmmediag._typing import FloatArray, IntArray
 from lmmediag.exceptions import FitError, LmmediagError
 from lmmediag.output import plots
 from lmmediag.output.summary import Summary
+from lmmediag.support.arrays import FloatArray, IntArray
+from lmmediag.support.options import check_choice, check_count, unknown_choice
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lmmediag._memory import require_memory
-from lmmediag._typing import FloatArray, IntArray
 from lmmediag.diagnostics.groups import forms_groups, group_codes
 from lmmediag.diagnostics.labels import label_sets
-from lmmediag.diagnostics.parallel import map_batches
 from lmmediag.exceptions import DataError, LmmediagError
-from lmmediag.formula.columns import Snapshot
+from lmmediag.formula.table.columns import Snapshot
+from lmmediag.support.arrays import FloatArray, IntArray
+from lmmediag.support.memory import require_memory
+from lmmediag.support.parallel import map_batches
 
 _REFITS_PER_BATCH = 16
 

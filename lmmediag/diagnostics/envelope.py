@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from lmmediag._options import check_alpha, check_choice, check_count
-from lmmediag._typing import FloatArray, IntArray
-from lmmediag._warnings import warn_at_caller
 from lmmediag.diagnostics.influence import InfluenceBase
-from lmmediag.diagnostics.parallel import Seed, seed_entropy
 from lmmediag.diagnostics.simulation import Draws, Simulator, Target, simulate_draws
 from lmmediag.exceptions import ConvergenceWarning, FitError, LmmediagError
 from lmmediag.output import plots
 from lmmediag.output.summary import Summary
+from lmmediag.support.arrays import FloatArray, IntArray
+from lmmediag.support.options import check_alpha, check_choice, check_count
+from lmmediag.support.parallel import Seed, seed_entropy
+from lmmediag.support.warn import warn_at_caller
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

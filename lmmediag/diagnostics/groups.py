@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lmmediag._typing import IntArray
 from lmmediag.diagnostics.labels import repeats_a_label
 from lmmediag.exceptions import DataError
-from lmmediag.formula.columns import Snapshot, aligned, get_column
-from lmmediag.formula.grouping import Grouping, factorize
+from lmmediag.formula.table.columns import Snapshot, aligned, get_column
+from lmmediag.formula.table.grouping import Grouping, factorize
+from lmmediag.support.arrays import IntArray
 
 
 def _is_foreign_column(by: Any) -> bool:

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, ClassVar
 
 import pandas as pd
 
-from lmmediag._options import check_number, unknown_choice
-from lmmediag._warnings import warn_at_caller
 from lmmediag.diagnostics.labels import list_text
 from lmmediag.exceptions import DeletionWarning, LmmediagError
 from lmmediag.output import plots
+from lmmediag.support.options import check_number, unknown_choice
+from lmmediag.support.warn import warn_at_caller
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lmmediag._typing import IntArray
 from lmmediag.exceptions import DataError
 from lmmediag.output.numbers import label_text
+from lmmediag.support.arrays import IntArray
 
 _MOST_NAMED = 6
 

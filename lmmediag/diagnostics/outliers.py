@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lmmediag._options import (
+from lmmediag.exceptions import LmmediagError
+from lmmediag.support.arrays import FloatArray
+from lmmediag.support.options import (
     check_alpha,
     check_choice,
     check_flags,
     check_number,
 )
-from lmmediag._typing import FloatArray
-from lmmediag.exceptions import LmmediagError
 
 _BONFERRONI = ("b", "bonf", "bonferroni")
 # Hommel's correction takes time quadratic in the number of tests.

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lmmediag._options import check_count
 from lmmediag.diagnostics.influence import InfluenceBase
 from lmmediag.output.plots import largest
 from lmmediag.output.summary import Summary
+from lmmediag.support.options import check_count
 
 
 def ranked_summary(

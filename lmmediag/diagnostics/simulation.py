@@ -10,9 +10,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from lmmediag._typing import FloatArray, IntArray
-from lmmediag.diagnostics.parallel import map_batches, replicate_rng
 from lmmediag.exceptions import FitError, LmmediagError
+from lmmediag.support.arrays import FloatArray, IntArray
+from lmmediag.support.parallel import map_batches, replicate_rng
 
 _END_RANKS = 100
 _MIDDLE_RANKS = 200

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from lmmediag._typing import FloatArray
 from lmmediag.eiv.influence import RegressionInfluence
+from lmmediag.support.arrays import FloatArray
 
 
 class ExternalScaleInfluence(RegressionInfluence):

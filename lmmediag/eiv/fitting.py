@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from lmmediag._typing import FloatArray
 from lmmediag.diagnostics.deletions import Deletions
-from lmmediag.formula.rank import dependent_columns, triangular_root
+from lmmediag.support.arrays import FloatArray
+from lmmediag.support.rank import dependent_columns, triangular_root
 
 LOST_RANK = "the other rows do not determine every coefficient"
 

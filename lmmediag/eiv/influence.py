@@ -10,13 +10,13 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from lmmediag._typing import BoolArray, FloatArray
 from lmmediag.diagnostics.deletions import Deletions
 from lmmediag.diagnostics.influence import InfluenceBase, warn_undefined_deletions
 from lmmediag.diagnostics.ranking import ranked_summary
 from lmmediag.eiv.fitting import LOST_RANK, Deleted, Fit
 from lmmediag.exceptions import LmmediagError
 from lmmediag.output.summary import Summary
+from lmmediag.support.arrays import BoolArray, FloatArray
 
 FULL_LEVERAGE = 1 - 1e-9
 # Rows times refits: minutes of work, which is not begun unless refits were asked for.

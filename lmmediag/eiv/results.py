@@ -10,9 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from lmmediag._options import check_choice, check_workers
-from lmmediag._refits import RefittableResults
-from lmmediag._typing import FloatArray, IntArray
+from lmmediag.base.refits import RefittableResults
 from lmmediag.diagnostics.curvature import LocalInfluence, select_parameters
 from lmmediag.diagnostics.deletions import Deletions
 from lmmediag.eiv.fitting import Fit
@@ -20,6 +18,8 @@ from lmmediag.eiv.influence import FULL_LEVERAGE, InfluenceSimulator, Request
 from lmmediag.eiv.plots import diagnostic_sheet
 from lmmediag.exceptions import FormulaError, LmmediagError
 from lmmediag.formula import Design
+from lmmediag.support.arrays import FloatArray, IntArray
+from lmmediag.support.options import check_choice, check_workers
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

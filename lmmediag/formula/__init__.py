@@ -3,7 +3,7 @@
 from lmmediag.formula.arrays import design_from_arrays
 from lmmediag.formula.build import build_design
 from lmmediag.formula.design import Design, NewData
-from lmmediag.formula.scope import caller_namespace
+from lmmediag.formula.evaluation.scope import caller_namespace
 
 __all__ = [
     "Design",

@@ -9,18 +9,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lmmediag._terms import ErrorModel, ErrorSource, RandomTerm
-from lmmediag._typing import FloatArray
 from lmmediag.exceptions import DataError
-from lmmediag.formula.aliasing import Aliasing, Origin
-from lmmediag.formula.columns import Snapshot, float_column, get_column, kept_rows, missing_rows
-from lmmediag.formula.covariance import checked_covariance, covariance_block, covariance_labels
 from lmmediag.formula.design import Design, NewData
 from lmmediag.formula.encoder import encode_groups, spread
-from lmmediag.formula.evaluation import any_gap
-from lmmediag.formula.grouping import Grouping, Levels
-from lmmediag.formula.measurement import warn_if_shared
-from lmmediag.formula.wording import count, listing, suggestion
+from lmmediag.formula.errors.me_cov import checked_covariance, covariance_block, covariance_labels
+from lmmediag.formula.errors.statements import warn_if_shared
+from lmmediag.formula.evaluation.rows import any_gap
+from lmmediag.formula.matrices.aliasing import Aliasing, Origin
+from lmmediag.formula.table.columns import (
+    Snapshot,
+    float_column,
+    get_column,
+    kept_rows,
+    missing_rows,
+)
+from lmmediag.formula.table.grouping import Grouping, Levels
+from lmmediag.support.arrays import FloatArray
+from lmmediag.support.terms import ErrorModel, ErrorSource, RandomTerm
+from lmmediag.support.wording import count, listing, suggestion
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,25 +9,25 @@ from typing import Any
 
 import pandas as pd
 
-from lmmediag._options import check_choice
-from lmmediag._terms import RandomTerm
-from lmmediag._typing import FloatArray
 from lmmediag.exceptions import DataError, FormulaError
-from lmmediag.formula.aliasing import Aliasing
-from lmmediag.formula.checks import check_enough_rows
-from lmmediag.formula.columns import Snapshot, as_frame, kept_rows, unknown_column
 from lmmediag.formula.design import Design
 from lmmediag.formula.encoder import FormulaEncoder, covariate_values, slope_columns, total_offset
-from lmmediag.formula.evaluation import Rows, as_numbers
-from lmmediag.formula.expression import Expression
-from lmmediag.formula.factors import Factor
-from lmmediag.formula.grouping import Grouping, Levels, factorize
-from lmmediag.formula.marginality import warn_if_unlike_r
-from lmmediag.formula.matrix import Coding, FactorCoding, Layout, learn_coding
-from lmmediag.formula.measurement import error_model, warn_if_shared
-from lmmediag.formula.parser import Formula, Variable, parse, term_name, variables
-from lmmediag.formula.scope import Scope
-from lmmediag.formula.wording import listing
+from lmmediag.formula.errors.statements import error_model, warn_if_shared
+from lmmediag.formula.evaluation.rows import Rows, as_numbers
+from lmmediag.formula.evaluation.scope import Scope
+from lmmediag.formula.matrices.aliasing import Aliasing
+from lmmediag.formula.matrices.checks import check_enough_rows
+from lmmediag.formula.matrices.layout import Coding, FactorCoding, Layout, learn_coding
+from lmmediag.formula.matrices.marginality import warn_if_unlike_r
+from lmmediag.formula.rlang.factors import Factor
+from lmmediag.formula.syntax.expression import Expression
+from lmmediag.formula.syntax.parser import Formula, Variable, parse, term_name, variables
+from lmmediag.formula.table.columns import Snapshot, as_frame, kept_rows, unknown_column
+from lmmediag.formula.table.grouping import Grouping, Levels, factorize
+from lmmediag.support.arrays import FloatArray
+from lmmediag.support.options import check_choice
+from lmmediag.support.terms import RandomTerm
+from lmmediag.support.wording import listing
 
 
 def build_design(

@@ -10,13 +10,24 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from lmmediag._terms import ErrorModel, RandomTerm
-from lmmediag._typing import BoolArray, FloatArray, IntArray
-from lmmediag.formula.aliasing import Aliasing, Origin, errors_in, first_copy, is_structural
-from lmmediag.formula.checks import check_enough_rows, check_random, check_response, collinearity
-from lmmediag.formula.columns import Snapshot
-from lmmediag.formula.grouping import Levels, compact
-from lmmediag.formula.rank import dependencies, triangular_root
+from lmmediag.formula.matrices.aliasing import (
+    Aliasing,
+    Origin,
+    errors_in,
+    first_copy,
+    is_structural,
+)
+from lmmediag.formula.matrices.checks import (
+    check_enough_rows,
+    check_random,
+    check_response,
+    collinearity,
+)
+from lmmediag.formula.table.columns import Snapshot
+from lmmediag.formula.table.grouping import Levels, compact
+from lmmediag.support.arrays import BoolArray, FloatArray, IntArray
+from lmmediag.support.rank import dependencies, triangular_root
+from lmmediag.support.terms import ErrorModel, RandomTerm
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lmmediag._typing import BoolArray, FloatArray
 from lmmediag.exceptions import DataError, FormulaError
-from lmmediag.formula.aliasing import Origin
-from lmmediag.formula.columns import as_frame, float_column, get_column, missing_rows
 from lmmediag.formula.design import Design, NewData
-from lmmediag.formula.evaluation import Rows, any_gap, as_numbers
-from lmmediag.formula.expression import Expression
-from lmmediag.formula.factors import Factor
-from lmmediag.formula.grouping import Grouping
-from lmmediag.formula.matrix import Coding, Layout
-from lmmediag.formula.me_syntax import Mismeasured
-from lmmediag.formula.parser import Bar, Formula, Variable, term_name, variables
-from lmmediag.formula.scope import Scope
+from lmmediag.formula.evaluation.rows import Rows, any_gap, as_numbers
+from lmmediag.formula.evaluation.scope import Scope
+from lmmediag.formula.matrices.aliasing import Origin
+from lmmediag.formula.matrices.layout import Coding, Layout
+from lmmediag.formula.rlang.factors import Factor
+from lmmediag.formula.syntax.expression import Expression
+from lmmediag.formula.syntax.me_calls import Mismeasured
+from lmmediag.formula.syntax.parser import Bar, Formula, Variable, term_name, variables
+from lmmediag.formula.table.columns import as_frame, float_column, get_column, missing_rows
+from lmmediag.formula.table.grouping import Grouping
+from lmmediag.support.arrays import BoolArray, FloatArray
 
 _NEW = "the new data"
 

@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lmmediag._typing import IntArray
 from lmmediag.formula.design import Design
 from lmmediag.formula.encoder import FormulaEncoder
-from lmmediag.formula.expression import Expression
-from lmmediag.formula.grouping import r_text
-from lmmediag.formula.matrix import Coding, FactorCoding, Layout
-from lmmediag.formula.parser import Variable, term_name
-from lmmediag.formula.recoding import group_texts
-from lmmediag.formula.tokens import Token, tokenize, written
+from lmmediag.formula.matrices.layout import Coding, FactorCoding, Layout
+from lmmediag.formula.rlang.recoding import group_texts
+from lmmediag.formula.syntax.expression import Expression
+from lmmediag.formula.syntax.parser import Variable, term_name
+from lmmediag.formula.syntax.tokens import Token, tokenize, written
+from lmmediag.formula.table.grouping import r_text
+from lmmediag.support.arrays import IntArray
 
 INTERCEPT = "(Intercept)"
 _SYNTACTIC = re.compile(r"([^\W\d_]|\.(?!\d))[\w.]*")

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lmmediag._typing import BoolArray
 from lmmediag.exceptions import DataError, LmmediagWarning
 from lmmediag.io.layout import Table
 from lmmediag.io.spellings import (
@@ -22,6 +21,7 @@ from lmmediag.io.spellings import (
     NUMBER,
     is_number,
 )
+from lmmediag.support.arrays import BoolArray
 
 _LARGEST_EXACT = 2**53
 

@@ -7,8 +7,8 @@ import unicodedata
 
 import pandas as pd
 
-from lmmediag._warnings import warn_at_caller
 from lmmediag.exceptions import LmmediagWarning
+from lmmediag.support.warn import warn_at_caller
 
 ODD_SPACE = "[\u00a0\u2000-\u200a\u202f\u205f\u3000]"
 _INVISIBLE = re.compile("[\u00ad\ufeff\u200b\u200e\u200f\u2060]")

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lmmediag._typing import BoolArray, IntArray
 from lmmediag.exceptions import DataError, LmmediagError
-from lmmediag.formula.wording import count, listing
 from lmmediag.io.labels import ODD_SPACE
 from lmmediag.io.spellings import is_number, is_word
+from lmmediag.support.arrays import BoolArray, IntArray
+from lmmediag.support.wording import count, listing
 
 TEXT = "string[pyarrow]"
 _CHUNK_ROWS, _SAMPLE_ROWS = 20_000, 200

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from lmmediag.exceptions import DataError
-from lmmediag.formula.wording import listing, suggestion
 from lmmediag.io.layout import reject_repeated_names
+from lmmediag.support.wording import listing, suggestion
 
 _Attributes = Mapping[str, Any]
 

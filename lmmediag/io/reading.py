@@ -14,7 +14,6 @@ from typing import Any
 import pandas as pd
 
 from lmmediag.exceptions import DataError, LmmediagError
-from lmmediag.formula.wording import listing, suggestion
 from lmmediag.io.cells import typed_frame
 from lmmediag.io.decoding import decode
 from lmmediag.io.delimited import split_text
@@ -23,6 +22,7 @@ from lmmediag.io.layout import find_table, reject_repeated_names
 from lmmediag.io.r_files import read_r
 from lmmediag.io.stata import read_stata
 from lmmediag.io.workbook import read_sheet
+from lmmediag.support.wording import listing, suggestion
 
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ\x00": "lzma"}
 _SIGNATURES = {

@@ -12,10 +12,10 @@ from typing import Any
 import pandas as pd
 
 from lmmediag.exceptions import DataError
-from lmmediag.formula.wording import listing, suggestion
 from lmmediag.io.labels import plain_text
 from lmmediag.io.layout import Grid
 from lmmediag.io.spellings import is_number
+from lmmediag.support.wording import listing, suggestion
 
 
 def _load(content: bytes, *, values: bool) -> Any:

@@ -8,21 +8,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from lmmediag._options import check_choice, check_workers
 from lmmediag.diagnostics.curvature import LocalInfluence
 from lmmediag.diagnostics.envelope import Envelope
 from lmmediag.diagnostics.influence import warn_undefined_deletions
 from lmmediag.diagnostics.outliers import outlier_table
 from lmmediag.exceptions import LmmediagError
-from lmmediag.mixed import plotting
-from lmmediag.mixed.deletion.deletion import METHODS, Deletion
-from lmmediag.mixed.deletion.rows import RowStatistics
+from lmmediag.mixed.core.deletion.dispatch import METHODS, Deletion
+from lmmediag.mixed.core.deletion.rows import RowStatistics
+from lmmediag.mixed.core.residuals import KINDS, SCALINGS, scaled_residuals
+from lmmediag.mixed.display import plots as plotting
 from lmmediag.mixed.estimates import MixedEstimates
-from lmmediag.mixed.influence.influence import MixedMEInfluence
-from lmmediag.mixed.influence.simulator import MixedSimulator
-from lmmediag.mixed.local_influence import local_influence
+from lmmediag.mixed.influence.envelopes import MixedSimulator
+from lmmediag.mixed.influence.local import local_influence
+from lmmediag.mixed.influence.results import MixedMEInfluence
 from lmmediag.mixed.naming import deletion_sets
-from lmmediag.mixed.residuals import KINDS, SCALINGS, scaled_residuals
+from lmmediag.support.options import check_choice, check_workers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,24 +9,24 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from lmmediag._options import (
+from lmmediag.base.results import ResultsBase
+from lmmediag.exceptions import LmmediagError
+from lmmediag.mixed.core import shrinkage
+from lmmediag.mixed.core.estimate import FitOptions
+from lmmediag.mixed.core.fit import Fit
+from lmmediag.mixed.core.identification import held_at_zero
+from lmmediag.mixed.core.uncertainty.information import Uncertainty
+from lmmediag.mixed.core.uncertainty.sandwich import coefficient_covariance
+from lmmediag.mixed.display.random_effects import SeriesByGroup
+from lmmediag.mixed.inference.prediction import chosen_factors, fitted_rows, new_rows, predicted
+from lmmediag.mixed.inference.variance_table import VarianceTable
+from lmmediag.mixed.naming import effect_names, factor_names
+from lmmediag.support.arrays import FloatArray
+from lmmediag.support.options import (
     check_alpha,
     check_choice,
     check_flags,
 )
-from lmmediag._results import ResultsBase
-from lmmediag._typing import FloatArray
-from lmmediag.exceptions import LmmediagError
-from lmmediag.mixed import shrinkage
-from lmmediag.mixed.fit import Fit
-from lmmediag.mixed.fitting import FitOptions
-from lmmediag.mixed.identification import held_at_zero
-from lmmediag.mixed.naming import effect_names, factor_names
-from lmmediag.mixed.prediction import chosen_factors, fitted_rows, new_rows, predicted
-from lmmediag.mixed.random_effects import SeriesByGroup
-from lmmediag.mixed.sandwich import coefficient_covariance
-from lmmediag.mixed.uncertainty import Uncertainty
-from lmmediag.mixed.variance_table import VarianceTable
 
 if TYPE_CHECKING:
     from lmmediag.mixed.model import MixedMEModel

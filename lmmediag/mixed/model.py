@@ -10,14 +10,14 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from lmmediag._options import check_flag
-from lmmediag._typing import FloatArray
 from lmmediag.exceptions import FormulaError, LmmediagError
 from lmmediag.formula import Design, build_design, caller_namespace, design_from_arrays
-from lmmediag.mixed.fitting import FitOptions, fit_problem, problem_of
-from lmmediag.mixed.problem import Problem
+from lmmediag.mixed.core.estimate import FitOptions, fit_problem, problem_of
+from lmmediag.mixed.core.problem import Problem
+from lmmediag.mixed.core.shrinkage import Shrinkage
 from lmmediag.mixed.results import MixedMEResults
-from lmmediag.mixed.shrinkage import Shrinkage
+from lmmediag.support.arrays import FloatArray
+from lmmediag.support.options import check_flag
 
 _MAXITER = 200
 _TOL = 1e-9

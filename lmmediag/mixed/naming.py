@@ -6,12 +6,12 @@ from typing import Any
 
 import pandas as pd
 
-from lmmediag._typing import IntArray
 from lmmediag.diagnostics import groups
 from lmmediag.diagnostics.labels import label_sets
 from lmmediag.exceptions import DataError
 from lmmediag.formula import Design
-from lmmediag.mixed.deletion.sets import RowSets
+from lmmediag.mixed.core.deletion.sets import RowSets
+from lmmediag.support.arrays import IntArray
 
 RESIDUAL = "Residual"
 

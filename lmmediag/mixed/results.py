@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lmmediag._files import FilePath
-from lmmediag._typing import IntArray
 from lmmediag.diagnostics.labels import label_positions
-from lmmediag.diagnostics.parallel import Seed
 from lmmediag.exceptions import LmmediagError
 from lmmediag.formula import caller_namespace
-from lmmediag.mixed import comparisons
-from lmmediag.mixed.bootstrap import Bootstrap, bootstrap
-from lmmediag.mixed.broom import TidyTables
-from lmmediag.mixed.report import write_report
-from lmmediag.mixed.sensitivity import Sensitivity, sensitivity
-from lmmediag.mixed.summary import summarize
+from lmmediag.mixed.display.broom import TidyTables
+from lmmediag.mixed.display.report import write_report
+from lmmediag.mixed.display.summary import summarize
+from lmmediag.mixed.inference import comparisons
+from lmmediag.mixed.inference.bootstrap import Bootstrap, bootstrap
+from lmmediag.mixed.inference.sensitivity import Sensitivity, sensitivity
+from lmmediag.mixed.saving import load_fit, save_fit
 from lmmediag.output.summary import Summary
-from lmmediag.storage.mixed import load_fit, save_fit
 from lmmediag.storage.relearning import keeping_first_rows
+from lmmediag.support.arrays import IntArray
+from lmmediag.support.files import FilePath
+from lmmediag.support.parallel import Seed
 
 
 class MixedMEResults(TidyTables):

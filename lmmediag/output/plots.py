@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from lmmediag._options import check_count
-from lmmediag._typing import FloatArray, IntArray
 from lmmediag.exceptions import LmmediagError
 from lmmediag.output.annotate import label_points
 from lmmediag.output.numbers import label_text
+from lmmediag.support.arrays import FloatArray, IntArray
+from lmmediag.support.options import check_count
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

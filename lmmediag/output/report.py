@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from lmmediag._files import FilePath, atomic_write
 from lmmediag._version import __version__
 from lmmediag.output.summary import Summary, _grid, _html_table
+from lmmediag.support.files import FilePath, atomic_write
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")

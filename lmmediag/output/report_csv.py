@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from lmmediag._files import FilePath, atomic_write
 from lmmediag.output.numbers import label_text
+from lmmediag.support.files import FilePath, atomic_write
 
 _FORMULA = re.compile(r"[\t\r\n]|\s*[-=+@＝＋－＠]")
 _NEGATIVE_NUMBER = re.compile(r"-([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")

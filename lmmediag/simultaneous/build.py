@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lmmediag._typing import BoolArray, FloatArray, IntArray
 from lmmediag.exceptions import DataError, FormulaError, LmmediagError
 from lmmediag.formula import Design, build_design
-from lmmediag.formula.columns import Snapshot, as_frame, get_column, kept_rows, missing_rows
-from lmmediag.formula.expression import Expression
-from lmmediag.formula.parser import term_name
-from lmmediag.formula.scope import Scope
-from lmmediag.formula.tokens import tokenize
-from lmmediag.formula.wording import count, listing, suggestion, where
+from lmmediag.formula.evaluation.scope import Scope
+from lmmediag.formula.syntax.expression import Expression
+from lmmediag.formula.syntax.parser import term_name
+from lmmediag.formula.syntax.tokens import tokenize
+from lmmediag.formula.table.columns import Snapshot, as_frame, get_column, kept_rows, missing_rows
 from lmmediag.simultaneous.design import CONSTANT, SystemDesign
 from lmmediag.simultaneous.lags import Lags, evaluate, rows_at
 from lmmediag.simultaneous.periods import Calendar
 from lmmediag.simultaneous.syntax import Equation, Identity, as_texts, read_equations, read_identity
 from lmmediag.simultaneous.system import System
+from lmmediag.support.arrays import BoolArray, FloatArray, IntArray
+from lmmediag.support.wording import count, listing, suggestion, where
 
 # Published accounts are rounded, so an identity may miss by this share of its left side's SD.
 _IDENTITY_TOLERANCE = 0.01

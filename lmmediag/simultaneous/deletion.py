@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lmmediag._typing import BoolArray, FloatArray, IntArray
 from lmmediag.diagnostics.deletions import Deletions
 from lmmediag.simultaneous.estimators import RANK_TOLERANCE, complete, fiml, least_squares
 from lmmediag.simultaneous.fitting import SystemFit
+from lmmediag.support.arrays import BoolArray, FloatArray, IntArray
 
 _REFIT_STEPS, _FILLING_STEPS = 200, 50
 

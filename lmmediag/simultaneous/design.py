@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lmmediag._typing import FloatArray, IntArray
 from lmmediag.formula import Design
-from lmmediag.formula.columns import Snapshot, as_frame
-from lmmediag.formula.expression import Expression
+from lmmediag.formula.syntax.expression import Expression
+from lmmediag.formula.table.columns import Snapshot, as_frame
 from lmmediag.simultaneous.lags import Lags, evaluate, rows_at
 from lmmediag.simultaneous.periods import Calendar
 from lmmediag.simultaneous.syntax import Equation, Identity
 from lmmediag.simultaneous.system import System
+from lmmediag.support.arrays import FloatArray, IntArray
 
 CONSTANT = "Intercept"
 

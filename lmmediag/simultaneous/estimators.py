@@ -10,8 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lmmediag._typing import BoolArray, FloatArray, IntArray
 from lmmediag.simultaneous.system import Coordinates
+from lmmediag.support.arrays import BoolArray, FloatArray, IntArray
 
 # Cross-products of orthonormal columns below this have lost a dimension.
 RANK_TOLERANCE = 1e-10

@@ -7,7 +7,6 @@ from functools import cached_property
 
 import numpy as np
 
-from lmmediag._typing import FloatArray
 from lmmediag.exceptions import FitError
 from lmmediag.simultaneous.estimators import (
     complete,
@@ -17,6 +16,7 @@ from lmmediag.simultaneous.estimators import (
     least_squares,
 )
 from lmmediag.simultaneous.system import Coordinates, System
+from lmmediag.support.arrays import FloatArray
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from lmmediag._typing import FloatArray
 from lmmediag.exceptions import DataError, FitError
-from lmmediag.formula.checks import check_enough_rows, check_independent
-from lmmediag.formula.rank import dependent_columns, triangular_root
-from lmmediag.formula.wording import count, listing
+from lmmediag.formula.matrices.checks import check_enough_rows, check_independent
 from lmmediag.simultaneous.design import SystemDesign
 from lmmediag.simultaneous.estimators import RANK_TOLERANCE
 from lmmediag.simultaneous.system import System
+from lmmediag.support.arrays import FloatArray
+from lmmediag.support.rank import dependent_columns, triangular_root
+from lmmediag.support.wording import count, listing
 
 _IDENTIFIED = ("exactly identified", "overidentified")
 

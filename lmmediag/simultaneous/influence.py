@@ -9,20 +9,20 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from lmmediag._options import check_choice
-from lmmediag._typing import FloatArray
 from lmmediag.diagnostics.deletions import Deletions
 from lmmediag.diagnostics.influence import InfluenceBase, warn_undefined_deletions
-from lmmediag.diagnostics.parallel import map_batches
 from lmmediag.diagnostics.ranking import ranked_summary
 from lmmediag.exceptions import LmmediagError
-from lmmediag.formula.wording import listing
 from lmmediag.output import plots
 from lmmediag.output.summary import Summary
 from lmmediag.simultaneous.deletion import deleted_steps
 from lmmediag.simultaneous.design import SystemDesign
 from lmmediag.simultaneous.estimators import loglike_per_row
 from lmmediag.simultaneous.fitting import SystemFit
+from lmmediag.support.arrays import FloatArray
+from lmmediag.support.options import check_choice
+from lmmediag.support.parallel import map_batches
+from lmmediag.support.wording import listing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lmmediag._typing import FloatArray, IntArray
 from lmmediag.exceptions import FormulaError
-from lmmediag.formula.columns import get_column
 from lmmediag.formula.encoder import spread
-from lmmediag.formula.evaluation import Rows, any_gap
-from lmmediag.formula.expression import Expression
-from lmmediag.formula.scope import Scope
-from lmmediag.formula.tokens import Token, Tokens, arguments, closing, written
+from lmmediag.formula.evaluation.rows import Rows, any_gap
+from lmmediag.formula.evaluation.scope import Scope
+from lmmediag.formula.syntax.expression import Expression
+from lmmediag.formula.syntax.tokens import Token, Tokens, arguments, closing, written
+from lmmediag.formula.table.columns import get_column
+from lmmediag.support.arrays import FloatArray, IntArray
 
 
 def evaluate(expression: Expression, scope: Scope, frame: pd.DataFrame) -> FloatArray:

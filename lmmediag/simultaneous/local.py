@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lmmediag._options import check_choice
-from lmmediag._typing import FloatArray
 from lmmediag.diagnostics.curvature import LocalInfluence, select_parameters
 from lmmediag.exceptions import LmmediagError
 from lmmediag.simultaneous import perturbation
 from lmmediag.simultaneous.design import CONSTANT, SystemDesign
 from lmmediag.simultaneous.fitting import SystemFit
+from lmmediag.support.arrays import FloatArray
+from lmmediag.support.options import check_choice
 
 _VARIABLE_SCHEMES = ("endogenous", "predetermined")
 _STRUCTURE_SCHEMES = ("structure", "structure_endogenous", "structure_predetermined")

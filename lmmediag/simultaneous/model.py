@@ -7,9 +7,6 @@ from typing import Any
 
 import pandas as pd
 
-from lmmediag._options import check_choice, check_count
-from lmmediag._typing import IntArray
-from lmmediag._warnings import warn_at_caller
 from lmmediag.exceptions import ConvergenceWarning
 from lmmediag.formula import caller_namespace
 from lmmediag.simultaneous.build import build_system
@@ -21,6 +18,9 @@ from lmmediag.simultaneous.identification import (
     require_identified,
 )
 from lmmediag.simultaneous.results import SimultaneousResults
+from lmmediag.support.arrays import IntArray
+from lmmediag.support.options import check_choice, check_count
+from lmmediag.support.warn import warn_at_caller
 
 
 class SimultaneousModel:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lmmediag._typing import IntArray
 from lmmediag.exceptions import DataError
-from lmmediag.formula.columns import get_column, is_numeric, plain
-from lmmediag.formula.wording import where
+from lmmediag.formula.table.columns import get_column, is_numeric, plain
+from lmmediag.support.arrays import IntArray
+from lmmediag.support.wording import where
 
 _HOW = "Pass time= with the column that holds each row's period"
 

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from lmmediag._typing import FloatArray, IntArray
 from lmmediag.simultaneous.fitting import SystemFit
+from lmmediag.support.arrays import FloatArray, IntArray
 
 
 def _inverse_gamma(fit: SystemFit) -> FloatArray:

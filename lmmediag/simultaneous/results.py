@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from lmmediag._options import check_choice, check_flags, check_workers
-from lmmediag._refits import RefittableResults
-from lmmediag._typing import FloatArray, IntArray
+from lmmediag.base.refits import RefittableResults
 from lmmediag.diagnostics.curvature import LocalInfluence
 from lmmediag.diagnostics.deletions import Deletions
 from lmmediag.exceptions import FitError
-from lmmediag.formula.wording import listing
 from lmmediag.output.plots import new_figure
 from lmmediag.output.summary import Summary
 from lmmediag.simultaneous.design import SystemDesign
 from lmmediag.simultaneous.fitting import SystemFit
 from lmmediag.simultaneous.influence import SimultaneousInfluence
 from lmmediag.simultaneous.local import local_influence
+from lmmediag.support.arrays import FloatArray, IntArray
+from lmmediag.support.options import check_choice, check_flags, check_workers
+from lmmediag.support.wording import listing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from lmmediag.exceptions import FormulaError
-from lmmediag.formula.expression import Expression
-from lmmediag.formula.parser import Formula, parse
-from lmmediag.formula.tokens import Tokens, closing, split, tokenize, written
+from lmmediag.formula.syntax.expression import Expression
+from lmmediag.formula.syntax.parser import Formula, parse
+from lmmediag.formula.syntax.tokens import Tokens, closing, split, tokenize, written
 from lmmediag.simultaneous.lags import Lags
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lmmediag._typing import FloatArray, IntArray
+from lmmediag.support.arrays import FloatArray, IntArray
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,10 +13,10 @@ from typing import Any, BinaryIO, TypeAlias
 
 import numpy as np
 
-from lmmediag._files import FilePath, atomic_write, local_path
 from lmmediag._version import __version__
 from lmmediag.exceptions import DataError, MemoryLimitError
 from lmmediag.storage.values import require_room
+from lmmediag.support.files import FilePath, atomic_write, local_path
 
 Record: TypeAlias = dict[str, Any]
 

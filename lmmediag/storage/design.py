@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from lmmediag._terms import ErrorModel, ErrorSource, Pairing, RandomTerm
-from lmmediag._typing import FloatArray, IntArray
-from lmmediag._warnings import warn_at_caller
 from lmmediag.exceptions import LmmediagWarning
 from lmmediag.formula import Design
-from lmmediag.formula.aliasing import Aliasing
-from lmmediag.formula.columns import Snapshot
 from lmmediag.formula.encoder import FormulaEncoder
-from lmmediag.formula.grouping import Grouping, Levels
+from lmmediag.formula.matrices.aliasing import Aliasing
+from lmmediag.formula.table.columns import Snapshot
+from lmmediag.formula.table.grouping import Grouping, Levels
 from lmmediag.storage.archive import Record
 from lmmediag.storage.encoder import dump_encoder, load_encoder
 from lmmediag.storage.tables import dump_frame, dump_labels, load_frame, load_index
 from lmmediag.storage.values import dump_value, load_value
+from lmmediag.support.arrays import FloatArray, IntArray
+from lmmediag.support.terms import ErrorModel, ErrorSource, Pairing, RandomTerm
+from lmmediag.support.warn import warn_at_caller
 
 
 def dump_design(design: Design) -> Record:

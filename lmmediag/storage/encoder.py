@@ -9,12 +9,12 @@ import numpy as np
 
 from lmmediag.formula import Design
 from lmmediag.formula.arrays import ArrayEncoder
-from lmmediag.formula.columns import Snapshot
 from lmmediag.formula.design import Encoder
 from lmmediag.formula.encoder import FormulaEncoder
-from lmmediag.formula.matrix import Coding, FactorCoding, Layout, NumericCoding
-from lmmediag.formula.parser import Variable, parse
-from lmmediag.formula.scope import Scope
+from lmmediag.formula.evaluation.scope import Scope
+from lmmediag.formula.matrices.layout import Coding, FactorCoding, Layout, NumericCoding
+from lmmediag.formula.syntax.parser import Variable, parse
+from lmmediag.formula.table.columns import Snapshot
 from lmmediag.storage.archive import Record
 from lmmediag.storage.relearning import LoadedEncoder, RefitEncoder, predictors
 from lmmediag.storage.tables import dump_frame, dump_labels, load_frame, load_index

@@ -17,12 +17,12 @@ import numpy as np
 from lmmediag.exceptions import LmmediagError
 from lmmediag.formula import Design
 from lmmediag.formula.encoder import covariate_values, slope_columns, total_offset
-from lmmediag.formula.evaluation import Rows
-from lmmediag.formula.expression import Expression
-from lmmediag.formula.matrix import FactorCoding, learn_coding
-from lmmediag.formula.me_syntax import Mismeasured
-from lmmediag.formula.parser import Formula, Variable, parse, term_name, variables
-from lmmediag.formula.scope import Scope
+from lmmediag.formula.evaluation.rows import Rows
+from lmmediag.formula.evaluation.scope import Scope
+from lmmediag.formula.matrices.layout import FactorCoding, learn_coding
+from lmmediag.formula.syntax.expression import Expression
+from lmmediag.formula.syntax.me_calls import Mismeasured
+from lmmediag.formula.syntax.parser import Formula, Variable, parse, term_name, variables
 from lmmediag.storage.relearning import LoadedEncoder, same_values
 from lmmediag.storage.variables import is_plain_value
 

@@ -13,17 +13,17 @@ from typing import Any
 
 import numpy as np
 
-from lmmediag._typing import FloatArray
 from lmmediag.exceptions import FormulaError, LmmediagError
 from lmmediag.formula import Design, NewData
 from lmmediag.formula.build import find_not_row_wise
-from lmmediag.formula.columns import Snapshot
 from lmmediag.formula.encoder import FormulaEncoder, covariate_values
-from lmmediag.formula.evaluation import Rows
-from lmmediag.formula.expression import Expression
-from lmmediag.formula.parser import Formula
-from lmmediag.formula.scope import Scope
-from lmmediag.formula.wording import listing
+from lmmediag.formula.evaluation.rows import Rows
+from lmmediag.formula.evaluation.scope import Scope
+from lmmediag.formula.syntax.expression import Expression
+from lmmediag.formula.syntax.parser import Formula
+from lmmediag.formula.table.columns import Snapshot
+from lmmediag.support.arrays import FloatArray
+from lmmediag.support.wording import listing
 
 _SAME = 1e-7  # of a column's spread
 

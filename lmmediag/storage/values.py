@@ -14,7 +14,7 @@ from uuid import UUID
 import numpy as np
 import pandas as pd
 
-from lmmediag._memory import require_memory
+from lmmediag.support.memory import require_memory
 
 
 class Unstorable(Exception):

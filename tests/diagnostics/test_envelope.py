@@ -4,9 +4,9 @@ import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
-from lmmediag.diagnostics.parallel import replicate_rng
 from lmmediag.diagnostics.simulation import kept_ranks
 from lmmediag.exceptions import ConvergenceWarning, FitError, LmmediagError
+from lmmediag.support.parallel import replicate_rng
 from tests.diagnostics.toy import ToyResults, ToySimulator, regression
 
 RESID = "resid_studentized_internal"

@@ -91,5 +91,5 @@ def test_bad_hypothesis(hypothesis, message):
 
 def test_import_is_light():
     heavy = "{'statsmodels', 'matplotlib', 'joblib', 'patsy', 'scipy.stats'}"
-    code = f"import sys, lmmediag._results; assert not {heavy} & set(sys.modules)"
+    code = f"import sys, lmmediag.base.results; assert not {heavy} & set(sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from lmmediag.diagnostics.parallel import map_batches, replicate_rng, seed_entropy
 from lmmediag.exceptions import LmmediagError
+from lmmediag.support.parallel import map_batches, replicate_rng, seed_entropy
 
 
 def draws(n_jobs, batch_size=3):

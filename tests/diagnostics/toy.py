@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from lmmediag._results import ResultsBase
+from lmmediag.base.results import ResultsBase
 from lmmediag.diagnostics.influence import InfluenceBase
 
 

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, stats
 from scipy.special import expit
 
-from lmmediag.diagnostics.parallel import replicate_rng
 from lmmediag.eiv import GLMMEModel
 from lmmediag.exceptions import DeletionWarning, ErrorVarianceError, FitError, LmmediagError
+from lmmediag.support.parallel import replicate_rng
 from tests.eiv.samples import curvature, glm_sample
 
 FAMILIES = {

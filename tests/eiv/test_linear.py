@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from lmmediag.diagnostics.parallel import replicate_rng
 from lmmediag.eiv import LinearMEModel
 from lmmediag.exceptions import DeletionWarning, LmmediagError
+from lmmediag.support.parallel import replicate_rng
 from tests.eiv.samples import RATIO, curvature, linear_sample
 
 FORMULA = "y ~ a + b + z"

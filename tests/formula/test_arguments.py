@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from lmmediag import LmmediagError, LmmediagWarning
 from lmmediag.formula import build_design
-from lmmediag.formula.functions import FUNCTIONS
+from lmmediag.formula.rlang.functions import FUNCTIONS
 from tests.formula.sample import sample
 
 DATA = sample().sample(frac=1, random_state=0)

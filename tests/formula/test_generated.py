@@ -13,7 +13,7 @@ import numpy as np
 
 from lmmediag import LmmediagError
 from lmmediag.formula import build_design
-from lmmediag.formula.functions import FUNCTIONS
+from lmmediag.formula.rlang.functions import FUNCTIONS
 from tests.formula import grammar
 from tests.r.rscript import run_r
 

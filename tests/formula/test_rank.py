@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from lmmediag.formula.rank import dependent_columns, triangular_root
+from lmmediag.support.rank import dependent_columns, triangular_root
 
 N = 30_000
 RNG = np.random.default_rng(4)

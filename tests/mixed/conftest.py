@@ -1,6 +1,6 @@
 import pytest
 
-from lmmediag.mixed.algebra import space
+from lmmediag.mixed.core.algebra import space
 
 
 @pytest.fixture(params=["plain", "tiered"])

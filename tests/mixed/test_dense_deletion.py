@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from lmmediag.mixed.deletion import patches
+from lmmediag.mixed.core.deletion import patches
 from tests.mixed import cases, oracle
 
 DATA = cases.table()

@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from lmmediag import LmmediagError, MixedMEModel
-from lmmediag.diagnostics.parallel import replicate_rng
 from lmmediag.exceptions import ConvergenceWarning
+from lmmediag.support.parallel import replicate_rng
 from tests.mixed import cases
 from tests.mixed.test_summaries import clean, fit, planted
 

@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from lmmediag import MixedMEModel
-from lmmediag.mixed.algebra import space, stacks, tiered
-from lmmediag.mixed.deletion import local, patches
-from lmmediag.mixed.deletion.tails import f_tail
+from lmmediag.mixed.core.algebra import space, stacks, tiered
+from lmmediag.mixed.core.deletion import local, patches
+from lmmediag.mixed.core.deletion.tails import f_tail
 from tests.mixed import cases
 
 

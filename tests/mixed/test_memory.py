@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from lmmediag import MixedMEModel, _memory
+from lmmediag import MixedMEModel
 from lmmediag.exceptions import MemoryLimitError
+from lmmediag.support import memory as _memory
 
 # Not getrusage, whose figure on Linux starts from that of the parent process.
 LARGE_ANALYSIS = """

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from lmmediag.mixed.solvers import solve
+from lmmediag.mixed.core.solvers import solve
 from tests.mixed import cases
 
 pytestmark = pytest.mark.xdist_group("workers")

@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 from lmmediag import LmmediagError, LmmediagWarning, MixedMEResults
-from lmmediag._files import atomic_write
 from lmmediag.exceptions import DataError
+from lmmediag.support.files import atomic_write
 from tests.storage.samples import fit, rewrite
 
 

@@ -99,8 +99,8 @@ def test_models_from_arrays(reload, kind):
 def test_loading_neither_fits_nor_runs_the_formula(reload, monkeypatch):
     with pytest.warns(ConvergenceWarning):
         results = fit("y ~ log(w) + (w|g)", maxiter=1)
-    monkeypatch.delattr("lmmediag.mixed.fitting.solve_problem")
-    monkeypatch.delattr("lmmediag.formula.expression.Expression.run")
+    monkeypatch.delattr("lmmediag.mixed.core.estimate.solve_problem")
+    monkeypatch.delattr("lmmediag.formula.syntax.expression.Expression.run")
     loaded = reload(results)
     assert not loaded.converged
     assert_frame_equal(loaded.cov_re, results.cov_re, rtol=1e-12)

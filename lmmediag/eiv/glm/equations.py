@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lmmediag._typing import FloatArray
 from lmmediag.eiv.glm.errors import RowCovariance
 from lmmediag.eiv.glm.families import LARGEST_PREDICTOR, Family
+from lmmediag.support.arrays import FloatArray
 
 _STEP = 1e-5
 _NODES = 40  # good to about 1e-6 at τ = 3, and to rounding error at τ = 1

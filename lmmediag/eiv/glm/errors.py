@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lmmediag._memory import require_memory
-from lmmediag._terms import ErrorModel, overlap
-from lmmediag._typing import FloatArray
 from lmmediag.eiv.fitting import exact_span, normal_root
 from lmmediag.exceptions import ErrorVarianceError, FormulaError
+from lmmediag.support.arrays import FloatArray
+from lmmediag.support.memory import require_memory
+from lmmediag.support.terms import ErrorModel, overlap
 
 
 def _apply(matrices: FloatArray, vectors: FloatArray) -> FloatArray:

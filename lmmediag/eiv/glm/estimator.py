@@ -7,8 +7,6 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from lmmediag._terms import ErrorModel
-from lmmediag._typing import FloatArray, IntArray
 from lmmediag.diagnostics.deletions import Deletions, refit_each
 from lmmediag.eiv.fitting import LOST_RANK, Deleted, DependentColumnsError, Fit, whiten
 from lmmediag.eiv.glm.equations import (
@@ -23,6 +21,8 @@ from lmmediag.eiv.glm.families import Family
 from lmmediag.eiv.glm.solver import NoRootError, solve
 from lmmediag.eiv.glm.stefanski import Stefanski
 from lmmediag.exceptions import FitError, LmmediagError
+from lmmediag.support.arrays import FloatArray, IntArray
+from lmmediag.support.terms import ErrorModel
 
 METHODS = ("stefanski", "stein", "quasi", "em", "naive", "corrected_score")
 _CALIBRATED = {"stein": None, "quasi": QuasiLikelihood, "em": ApproximateEM}

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lmmediag._options import check_choice
-from lmmediag._typing import BoolArray, FloatArray
 from lmmediag.exceptions import LmmediagError
+from lmmediag.support.arrays import BoolArray, FloatArray
+from lmmediag.support.options import check_choice
 
 # Beyond this a weight would underflow or a squared mean overflow.
 LARGEST_PREDICTOR = 300.0

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from lmmediag._options import check_choice, check_count
-from lmmediag._terms import ErrorModel
-from lmmediag._typing import IntArray
 from lmmediag.eiv.glm.estimator import METHODS, GlmFit, Problem
 from lmmediag.eiv.glm.families import Family, read_family
 from lmmediag.eiv.glm.results import GLMMEResults
 from lmmediag.eiv.results import check_fixed_only
 from lmmediag.exceptions import DataError, FormulaError, LmmediagError
 from lmmediag.formula import Design, build_design, caller_namespace, design_from_arrays
-from lmmediag.formula.wording import where
+from lmmediag.support.arrays import IntArray
+from lmmediag.support.options import check_choice, check_count
+from lmmediag.support.terms import ErrorModel
+from lmmediag.support.wording import where
 
 
 def _choose_family(family: Family | None, design: Design) -> Family:

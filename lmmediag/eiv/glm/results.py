@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lmmediag._options import check_choice
-from lmmediag._typing import IntArray
 from lmmediag.eiv.glm.estimator import GlmFit
 from lmmediag.eiv.glm.influence import GLMMEInfluence
 from lmmediag.eiv.results import RegressionResults
 from lmmediag.output.summary import Summary
+from lmmediag.support.arrays import IntArray
+from lmmediag.support.options import check_choice
 
 # Below this reliability a first-order correction leaves a bias of several per cent.
 _SMALL_ERROR = 0.8

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from lmmediag._typing import FloatArray
 from lmmediag.eiv.glm.equations import Point
+from lmmediag.support.arrays import FloatArray
 
 # Steps are measured by the root mean square of their effect on the linear predictor.
 _TOLERANCE = 1e-8

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from lmmediag._typing import FloatArray
 from lmmediag.eiv.glm.equations import Point
 from lmmediag.eiv.glm.errors import RowCovariance
+from lmmediag.support.arrays import FloatArray
 
 
 class Stefanski:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from lmmediag._typing import BoolArray, FloatArray
+from lmmediag.support.arrays import BoolArray, FloatArray
 
 # A unit direction with less than this along the response has no finite slopes.
 VERTICAL = 1e-9

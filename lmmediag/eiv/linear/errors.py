@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from lmmediag._typing import FloatArray
 from lmmediag.exceptions import DataError, FormulaError, LmmediagError
 from lmmediag.formula import Design
-from lmmediag.formula.covariance import covariance_block, covariance_labels
 from lmmediag.formula.encoder import FormulaEncoder
-from lmmediag.formula.expression import Expression
-from lmmediag.formula.parser import parse, term_name
-from lmmediag.formula.wording import listing, suggestion
+from lmmediag.formula.errors.me_cov import covariance_block, covariance_labels
+from lmmediag.formula.syntax.expression import Expression
+from lmmediag.formula.syntax.parser import parse, term_name
+from lmmediag.support.arrays import FloatArray
+from lmmediag.support.wording import listing, suggestion
 
 
 def unstated_in(formula: Any) -> dict[str, float] | None:

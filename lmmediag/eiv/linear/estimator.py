@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 
-from lmmediag._typing import FloatArray, IntArray
 from lmmediag.diagnostics.deletions import Deletions
 from lmmediag.eiv.fitting import (
     LOST_RANK,
@@ -19,6 +18,7 @@ from lmmediag.eiv.fitting import (
 )
 from lmmediag.eiv.linear.deletion import VERTICAL, without_each_row, without_sets
 from lmmediag.exceptions import FitError
+from lmmediag.support.arrays import FloatArray, IntArray
 
 
 class LinearFit(Fit):

@@ -5,13 +5,13 @@ from __future__ import annotations
 from copy import copy
 from typing import Any
 
-from lmmediag._options import check_choice
-from lmmediag._typing import IntArray
 from lmmediag.eiv.linear.errors import error_covariance, unstated_in
 from lmmediag.eiv.linear.estimator import LinearFit
 from lmmediag.eiv.linear.results import LinearMEResults
 from lmmediag.eiv.results import check_fixed_only
 from lmmediag.formula import Design, build_design, caller_namespace, design_from_arrays
+from lmmediag.support.arrays import IntArray
+from lmmediag.support.options import check_choice
 
 
 class LinearMEModel:

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lmmediag._inference import two_sided_pvalues
-from lmmediag._typing import FloatArray, IntArray
+from lmmediag.base.wald import two_sided_pvalues
 from lmmediag.diagnostics.outliers import outlier_table
 from lmmediag.eiv.linear.estimator import LinearFit
 from lmmediag.eiv.linear.influence import LinearMEInfluence
 from lmmediag.eiv.results import RegressionResults
 from lmmediag.output.summary import Summary
+from lmmediag.support.arrays import FloatArray, IntArray
 
 _POOR_FIT = 0.01
 

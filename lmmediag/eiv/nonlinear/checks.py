@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from lmmediag._typing import FloatArray
 from lmmediag.eiv.nonlinear.curve import Curve
 from lmmediag.eiv.nonlinear.design import CurveDesign
 from lmmediag.eiv.nonlinear.estimator import undetermined
 from lmmediag.eiv.nonlinear.expansion import is_positive_definite
 from lmmediag.eiv.nonlinear.solver import Solution
 from lmmediag.exceptions import DataError, FitError, FormulaError, LmmediagError
-from lmmediag.formula.covariance import covariance_block, covariance_labels
-from lmmediag.formula.wording import count, listing, suggestion, where
+from lmmediag.formula.errors.me_cov import covariance_block, covariance_labels
+from lmmediag.support.arrays import FloatArray
+from lmmediag.support.wording import count, listing, suggestion, where
 
 
 def read_errors(

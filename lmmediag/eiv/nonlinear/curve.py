@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lmmediag._typing import FloatArray, IntArray
+from lmmediag.support.arrays import FloatArray, IntArray
 
 CurveFunction = Callable[[Sequence[FloatArray], FloatArray], FloatArray]
 

@@ -12,8 +12,8 @@ from itertools import combinations
 
 import numpy as np
 
-from lmmediag._typing import FloatArray
 from lmmediag.eiv.nonlinear.curve import Curve
+from lmmediag.support.arrays import FloatArray
 
 _LARGEST_STEP = 0.01
 _MAX_SHRINKS = 40

@@ -9,10 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lmmediag._typing import FloatArray, IntArray
 from lmmediag.exceptions import DataError, FormulaError, LmmediagError
 from lmmediag.formula import Design, design_from_arrays
-from lmmediag.formula.columns import (
+from lmmediag.formula.errors.me_cov import is_real_number
+from lmmediag.formula.evaluation.rows import Rows, any_gap
+from lmmediag.formula.evaluation.scope import Binding, Scope
+from lmmediag.formula.syntax.expression import Context, Expression, Reference
+from lmmediag.formula.syntax.tokens import split, tokenize
+from lmmediag.formula.table.columns import (
     Snapshot,
     as_frame,
     complete_rows,
@@ -23,12 +27,8 @@ from lmmediag.formula.columns import (
     plain,
     reject_numeric_text,
 )
-from lmmediag.formula.covariance import is_real_number
-from lmmediag.formula.evaluation import Rows, any_gap
-from lmmediag.formula.expression import Context, Expression, Reference
-from lmmediag.formula.scope import Binding, Scope
-from lmmediag.formula.tokens import split, tokenize
-from lmmediag.formula.wording import listing
+from lmmediag.support.arrays import FloatArray, IntArray
+from lmmediag.support.wording import listing
 
 
 class _Function:

@@ -7,12 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from lmmediag._typing import FloatArray, IntArray
 from lmmediag.diagnostics.deletions import Deletions, refit_each
 from lmmediag.eiv.fitting import LOST_RANK, Deleted, Fit, normal_root
 from lmmediag.eiv.nonlinear.curve import Curve
 from lmmediag.eiv.nonlinear.solver import MAXITER, Solution, sharpen, solve
 from lmmediag.exceptions import FitError
+from lmmediag.support.arrays import FloatArray, IntArray
 
 # Well above the error of the numerical derivatives.
 _RANK_TOLERANCE = 1e-8

@@ -10,9 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
-from lmmediag._typing import BoolArray, FloatArray
 from lmmediag.eiv.nonlinear.curve import Curve
 from lmmediag.eiv.nonlinear.derivatives import differentiate
+from lmmediag.support.arrays import BoolArray, FloatArray
 
 
 def is_positive_definite(matrices: FloatArray, scale: FloatArray, floor: float) -> BoolArray:

@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from lmmediag._typing import FloatArray
 from lmmediag.diagnostics.ranking import ranked_summary
 from lmmediag.eiv.external import ExternalScaleInfluence
 from lmmediag.eiv.fitting import Deleted
 from lmmediag.eiv.nonlinear.estimator import CurveFit
 from lmmediag.output.summary import Summary
+from lmmediag.support.arrays import FloatArray
 
 
 class NonlinearMEInfluence(ExternalScaleInfluence):

@@ -7,9 +7,6 @@ from copy import copy
 from dataclasses import replace
 from typing import Any
 
-from lmmediag._options import check_choice, check_count
-from lmmediag._typing import FloatArray, IntArray
-from lmmediag._warnings import warn_at_caller
 from lmmediag.eiv.nonlinear.checks import check_solution, check_start, read_errors
 from lmmediag.eiv.nonlinear.curve import Curve
 from lmmediag.eiv.nonlinear.design import CurveDesign, curve_from_arrays, curve_from_formula
@@ -18,6 +15,9 @@ from lmmediag.eiv.nonlinear.results import NonlinearMEResults
 from lmmediag.eiv.nonlinear.solver import MAXITER, solve
 from lmmediag.exceptions import ConvergenceWarning
 from lmmediag.formula import caller_namespace
+from lmmediag.support.arrays import FloatArray, IntArray
+from lmmediag.support.options import check_choice, check_count
+from lmmediag.support.warn import warn_at_caller
 
 
 class NonlinearMEModel:

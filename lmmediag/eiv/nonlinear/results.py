@@ -8,8 +8,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from lmmediag._options import check_choice
-from lmmediag._typing import FloatArray, IntArray
 from lmmediag.diagnostics.curvature import LocalInfluence
 from lmmediag.eiv.nonlinear.estimator import CurveFit
 from lmmediag.eiv.nonlinear.influence import NonlinearMEInfluence
@@ -17,6 +15,8 @@ from lmmediag.eiv.results import RegressionResults
 from lmmediag.exceptions import FitError, LmmediagError
 from lmmediag.output import plots
 from lmmediag.output.summary import Summary
+from lmmediag.support.arrays import FloatArray, IntArray
+from lmmediag.support.options import check_choice
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lmmediag._typing import FloatArray
 from lmmediag.eiv.nonlinear.curve import Curve
 from lmmediag.eiv.nonlinear.derivatives import differentiate
 from lmmediag.eiv.nonlinear.expansion import Expansion
+from lmmediag.support.arrays import FloatArray
 
 MAXITER = 200
 _NEWTON_STEPS = 50

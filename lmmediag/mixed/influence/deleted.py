@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from lmmediag._typing import BoolArray, FloatArray
-from lmmediag._warnings import warn_at_caller
 from lmmediag.diagnostics.influence import InfluenceBase, warn_undefined_deletions
 from lmmediag.diagnostics.labels import list_text
 from lmmediag.exceptions import ConvergenceWarning
 from lmmediag.formula import Design
-from lmmediag.mixed.deletion.deletion import Deletion
+from lmmediag.mixed.core.deletion.dispatch import Deletion
 from lmmediag.mixed.naming import effect_names
+from lmmediag.support.arrays import BoolArray, FloatArray
+from lmmediag.support.warn import warn_at_caller
 
 if TYPE_CHECKING:
-    from lmmediag.mixed.fit import Fit
+    from lmmediag.mixed.core.fit import Fit
 
 
 class DeletedEstimates(InfluenceBase):

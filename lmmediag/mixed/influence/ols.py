@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lmmediag._typing import FloatArray
 from lmmediag.exceptions import LmmediagError
-from lmmediag.mixed.algebra.stacks import dot
-from lmmediag.mixed.deletion.stages import MeanShift
+from lmmediag.mixed.core.algebra.stacks import dot
+from lmmediag.mixed.core.deletion.stages import MeanShift
 from lmmediag.mixed.influence.deleted import DeletedEstimates
+from lmmediag.support.arrays import FloatArray
 
 
 class RegressionMeasures(DeletedEstimates):

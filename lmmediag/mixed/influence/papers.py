@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lmmediag._inference import estimable_restrictions
-from lmmediag._options import unknown_choice
-from lmmediag._typing import FloatArray
-from lmmediag.mixed.algebra.stacks import dot
+from lmmediag.base.wald import estimable_restrictions
+from lmmediag.mixed.core.algebra.stacks import dot
 from lmmediag.mixed.influence.ols import RegressionMeasures
 from lmmediag.mixed.naming import factor_names
+from lmmediag.support.arrays import FloatArray
+from lmmediag.support.options import unknown_choice
 
 _ELLIPSOID_LEVEL = 0.95
 

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from lmmediag._typing import BoolArray, FloatArray
 from lmmediag.output.plots import largest
+from lmmediag.support.arrays import BoolArray, FloatArray
 
 _PER_ASPECT = 3
 

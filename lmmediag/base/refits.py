@@ -1,0 +1,44 @@
+"""Results that can be fitted again without some of their rows."""
+
+from __future__ import annotations
+
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from lmmediag.base.results import ResultsBase
+from lmmediag.diagnostics.labels import label_positions
+from lmmediag.support.arrays import IntArray
+
+Results = TypeVar("Results", bound="RefittableResults")
+
+
+class RefittableResults(ResultsBase):
+    """Adds `refit` to results that can say what their rows are and fit a subset of them."""
+
+    def _row_labels(self) -> pd.Index:
+        """The caller's labels of the rows in the fit."""
+        raise NotImplementedError
+
+    def _refit_rows(self: Results, kept: IntArray) -> Results:
+        """The same model, with the same options, on these row positions."""
+        raise NotImplementedError
+
+    def refit(self: Results, *, drop: Any = ()) -> Results:
+        """Fit the same model again without some rows.
+
+        The columns of the design and the error variances stay as they are.
+
+        Parameters
+        ----------
+        drop : label or list of labels
+            Rows to leave out, by the data's index. A repeated label drops all its rows.
+
+        Returns
+        -------
+        results
+            Of the same class as these.
+        """
+        labels = self._row_labels()
+        return self._refit_rows(np.delete(np.arange(len(labels)), label_positions(labels, drop)))

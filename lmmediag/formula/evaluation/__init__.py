@@ -1,0 +1,1 @@
+"""From a term's expressions to values in rows."""

@@ -1,0 +1,1 @@
+"""From the values of terms to the columns of a model matrix."""

@@ -1,0 +1,1 @@
+"""Rows, columns and labels of the caller's data frame."""

@@ -1,0 +1,1 @@
+"""Data drawn from a fit, and the fits to them."""

@@ -1,0 +1,1 @@
+"""Covariances, curvature and profile limits at a fit."""

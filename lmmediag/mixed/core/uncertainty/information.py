@@ -1,0 +1,200 @@
+"""The score, information and covariance of all parameters: β, σ² and the square root of Γ.
+
+In those coordinates a singular Γ is a stationary point, so it needs no special treatment.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from lmmediag.mixed.core.algebra.operators import (
+    Operator,
+    Spread,
+    before_precision,
+    between_precisions,
+)
+from lmmediag.mixed.core.fit import Fit
+from lmmediag.mixed.core.problem import Problem
+from lmmediag.mixed.core.solvers.descent import natural_scale
+from lmmediag.mixed.core.uncertainty.estimated_variances import estimated_error_excess
+from lmmediag.mixed.core.uncertainty.sandwich import coefficient_covariance, known_error_excess
+from lmmediag.support.arrays import FloatArray
+
+_DIFFERENCE = 1e-4
+
+
+def _inverse(information: FloatArray) -> FloatArray:
+    units = np.sqrt(np.abs(information.diagonal())) + 1e-150
+    scales = np.outer(units, units)
+    return np.linalg.pinv(information / scales, 1e-10, hermitian=True) / scales
+
+
+class Uncertainty:
+    """Second-order quantities at a fit. *Variance parameters* are σ² and the root of Γ."""
+
+    def __init__(self, fit: Fit, cov_type: str) -> None:
+        self.fit, self.cov_type = fit, cov_type
+        components = fit.problem.components
+        root = components.root(fit.theta)
+        self._free = np.eye(components.size)  # columns: the moves of the root that are not held
+        if fit.settings.identified is not None:
+            axes, sizes, _ = np.linalg.svd(fit.settings.identified.T)
+            self._free = axes[:, sizes > 1e-8]
+        self.jacobian = components.root_jacobian(root) @ self._free
+        self.point = np.concatenate([[fit.scale], root @ self._free])
+        root_scale = np.sqrt(natural_scale(components, fit.state.traces[None])[0] @ self._free**2)
+        self._steps = _DIFFERENCE * np.concatenate([[fit.scale], root_scale])
+
+    def score(self, problem: Problem, point: FloatArray) -> FloatArray:
+        """The gradient of l* for a problem, at the fitted β and these variance parameters."""
+        components, root = problem.components, self._free @ point[1:]
+        return self._score(
+            problem, point[0], components.square(root), components.root_jacobian(root) @ self._free
+        )
+
+    def _score(
+        self, problem: Problem, scale: float, theta: FloatArray, jacobian: FloatArray
+    ) -> FloatArray:
+        fit, components = self.fit, problem.components
+        criterion = fit.settings.criterion(problem)
+        factor = problem.sums.factor(components.matrix(theta)[None])
+        corrected = criterion.correct(factor)
+        inverse = np.linalg.inv(corrected[:, :-1, :-1]) if fit.settings.reml else corrected
+        gradient = criterion.gradient(factor, fit.weights[None], np.array([scale]), inverse)[1][0]
+        moments = corrected[0] @ fit.weights
+        in_scale = (moments @ fit.weights / scale - fit.freedom) / (2 * scale)
+        in_root = -0.5 * gradient @ jacobian
+        return np.concatenate([moments[:-1] / scale, [in_scale], in_root])
+
+    def score_shift(self, error_covariance: FloatArray) -> FloatArray:
+        """How the score changes when the errors' covariance is replaced by this one."""
+        problem = self.fit.problem
+        changed = problem.with_error_covariance(error_covariance)
+        return self.score(changed, self.point) - self.score(problem, self.point)
+
+    def differences(self, function: Callable[[FloatArray], FloatArray]) -> FloatArray:
+        """Central differences of a function of the variance parameters, along the first axis."""
+        return np.array(
+            [
+                (function(self.point + move) - function(self.point - move)) / (2 * step)
+                for step, move in zip(self._steps, np.diag(self._steps))
+            ]
+        )
+
+    @cached_property
+    def information(self) -> FloatArray:
+        """The observed information."""
+        fit, n_fixed = self.fit, self.fit.problem.n_fixed
+        rows = -self.differences(lambda point: self.score(fit.problem, point))
+        cross, corner = rows[:, :n_fixed], rows[:, n_fixed:]
+        return np.block([[fit.information / fit.scale, cross.T], [cross, (corner + corner.T) / 2]])
+
+    @cached_property
+    def variance_covariance(self) -> FloatArray:
+        """The covariance of the variance parameters."""
+        fit, n_fixed = self.fit, self.fit.problem.n_fixed
+        inverse = _inverse(self.information)
+        if self.cov_type == "sandwich" and fit.problem.noise.n_parts:
+            inverse = (
+                inverse + inverse @ self._score_excess(self.jacobian, self.information) @ inverse
+            )
+        return inverse[n_fixed:, n_fixed:]
+
+    @cached_property
+    def _expected(self) -> tuple[FloatArray, FloatArray]:
+        """The inverse of the expected information in σ² and θ, and the sandwich around it."""
+        from scipy.linalg import block_diag
+
+        fit, n_fixed = self.fit, self.fit.problem.n_fixed
+        products = fit.settings.criterion(fit.problem).trace_products(fit.factor)[0]
+        side = fit.state.traces[None] / fit.scale
+        corner = np.block([[fit.problem.nobs / fit.scale**2, side], [side.T, products]]) / 2
+        information = block_diag(fit.information / fit.scale, corner)
+        excess = self._score_excess(np.eye(len(products)), information)[n_fixed:, n_fixed:]
+        inverse = _inverse(corner)
+        return inverse, inverse + inverse @ excess @ inverse
+
+    def inflation(self, gradient: FloatArray) -> float:
+        """What the error multiplies a function's variance by, given its gradient in σ² and θ.
+
+        It uses the expected information in θ itself, which holds for a variance at zero too.
+        """
+        if self.cov_type != "sandwich" or not self.fit.problem.noise.n_parts:
+            return 1.0
+        plain, sandwich = (gradient @ covariance @ gradient for covariance in self._expected)
+        return float(sandwich / plain)
+
+    def _score_excess(self, jacobian: FloatArray, information: FloatArray) -> FloatArray:
+        """The variance of the score beyond the information, from the moments of normal errors."""
+        fit, problem = self.fit, self.fit.problem
+        problem.space.require_panels(30 * len(self.point), "Standard errors of the variances")
+        scale, covariance = fit.scale, fit.covariance
+        # The score for a variance parameter is r'CWCr/2σ⁴, where W is the derivative of σ²V.
+        slopes = [Spread(0.0, scale * problem.components.matrix(j)) for j in jacobian.T]
+        whitened = [fit.precision, *(between_precisions(covariance, slope) for slope in slopes)]
+        noise = Operator.of(problem.space, fit.noise)
+        with_noise = [operator @ noise for operator in whitened]
+        factors = [Operator(problem.space, 1.0, ())]
+        factors += [before_precision(covariance, slope) for slope in slopes]
+        corner = np.zeros((len(whitened), len(whitened)))
+        for j, k in combinations_with_replacement(range(len(whitened)), 2):
+            mixed = (factors[k] @ noise @ whitened[j]).trace()
+            pure = (with_noise[j] @ with_noise[k]).trace()
+            corner[j, k] = corner[k, j] = (2 * scale * mixed + pure) / (2 * scale**4)
+
+        cross = np.zeros((len(whitened), problem.n_fixed))
+        for channel in problem.noise.channels:
+            link = Operator.of(problem.space, problem.noise.covariance_with(channel, fit.weights))
+            traces = [
+                scale * (link @ alone).trace() + (link @ both @ fit.precision).trace()
+                for alone, both in zip(whitened, with_noise)
+            ]
+            cross += np.outer(traces, channel.direction[:-1]) / scale**3
+        excess = np.block([[known_error_excess(fit) / scale**2, cross.T], [cross, corner]])
+
+        def shift(move: FloatArray) -> FloatArray:
+            changed = problem.with_error_covariance(problem.errors.covariance + move)
+            after, before = (self._score(p, scale, fit.theta, jacobian) for p in (changed, problem))
+            return after - before
+
+        def multipliers() -> FloatArray:
+            forms = [each.apply(fit.marginal_residuals) / (2 * scale**2) for each in whitened]
+            return np.column_stack([fit.whitened[:, :-1] / scale, *forms])
+
+        return excess + estimated_error_excess(fit, information + excess, shift, multipliers)
+
+    @cached_property
+    def _covariance_slopes(self) -> FloatArray:
+        fit = self.fit
+
+        def covariance_at(point: FloatArray) -> FloatArray:
+            moved = Fit.at(
+                fit.problem, fit.settings, fit.problem.components.square(self._free @ point[1:])
+            )
+            state = moved.state._replace(weights=fit.weights, quadratic=point[0] * fit.freedom)
+            return coefficient_covariance(replace(moved, state=state), self.cov_type)
+
+        return self.differences(covariance_at)
+
+    def satterthwaite(self, contrasts: FloatArray, covariance: FloatArray) -> float:
+        """Denominator degrees of freedom for contrasts of the standardized coefficients.
+
+        Several contrasts are rotated to independence and their degrees of freedom pooled by
+        matching the mean of F (Fai and Cornelius 1996), as lmerTest does.
+        """
+        contrasts = np.linalg.eigh(contrasts @ covariance @ contrasts.T)[1].T @ contrasts
+        variances = np.einsum("ij,jk,ik->i", contrasts, covariance, contrasts)
+        slopes = np.einsum("ij,ajk,ik->ia", contrasts, self._covariance_slopes, contrasts)
+        slopes /= variances[:, None]
+        each = 2.0 / np.einsum("ia,ab,ib->i", slopes, self.variance_covariance, slopes)
+        if np.ptp(each) < 1e-8:
+            return float(each.mean())
+        if (each <= 2).any():
+            return 2.0
+        mean = np.sum(each / (each - 2))
+        return float(2 * mean / (mean - len(each)))

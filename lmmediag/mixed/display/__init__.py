@@ -1,0 +1,1 @@
+"""A fit as a summary, as tables, as plots and as a report."""

@@ -1,0 +1,195 @@
+"""What a mixed model's report says."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import TYPE_CHECKING
+
+from lmmediag.diagnostics.labels import list_text
+from lmmediag.exceptions import LmmediagError
+from lmmediag.mixed.naming import factor_names
+from lmmediag.output.report import Page, Plot
+from lmmediag.support.files import FilePath, check_writable
+
+if TYPE_CHECKING:
+    from lmmediag.mixed.influence.results import MixedMEInfluence
+    from lmmediag.mixed.results import MixedMEResults
+
+_MOST_LISTED = 20
+_MOST_EFFECT_PLOTS = 8
+_N_LABELS = 3
+_FAR_BELOW = 10  # a cut-off this many times the largest value would flatten its plot
+
+
+def write_report(results: MixedMEResults, path: FilePath, also_by: Sequence[str] = ()) -> None:
+    """Write the page, with a section for each grouping factor and each column in `also_by`."""
+    check_writable(path)
+    design, summary = results._design, results.summary()
+    page = Page(summary.title, design.formula or f"Response: {design.endog_name}")
+    with _section(page, "Model"):
+        page.paragraph(_model_reading(results))
+        page.summary(summary)
+    with _section(page, "Naive against corrected"):
+        _add_comparison(page, results)
+    with _section(page, "Flagged cases"):
+        _add_cases(page, results)
+    for by in dict.fromkeys([*factor_names(design), *also_by]):
+        with _section(page, f"Flagged groups: {by}"):
+            _add_groups(page, results, by)
+    with _section(page, "Assumptions"):
+        _add_assumptions(page, results)
+    page.write(path)
+
+
+@contextmanager
+def _section(page: Page, heading: str) -> Iterator[None]:
+    """A section that cannot be worked out says why, and the others stand."""
+    page.heading(heading)
+    try:
+        yield
+    except LmmediagError as error:
+        page.paragraph(f"This part could not be worked out. {error}")
+
+
+def _model_reading(results: MixedMEResults) -> str:
+    text = (
+        "Each coefficient is the change in the response for one unit of its term, the other "
+        "terms held fixed."
+    )
+    if results._design.random:
+        text += " The variances divide what is left between the groups and the rows within them."
+    if not results._design.errors.is_zero:
+        text += " The reliability is the share of a covariate's variance that is not error."
+    return text
+
+
+def _add_comparison(page: Page, results: MixedMEResults) -> None:
+    if results._design.errors.is_zero:
+        page.paragraph(
+            "No covariate is stated to have measurement error, so nothing was corrected and the "
+            "naive fit is the one above."
+        )
+        return
+    page.paragraph(
+        "The naive fit takes every covariate as exact, which tends to pull the coefficient of a "
+        "mismeasured one towards zero. Where the change is large beside the standard error, the "
+        "conclusion rests on the error variance being right."
+    )
+    page.table(results.compare_naive())
+
+
+def _measures_reading(results: MixedMEResults) -> str:
+    random = "cooks_ranef in the random effects, cooks_gamma in the variances, "
+    return (
+        "cooks_beta measures the change in the coefficients, "
+        f"{random if results._design.random else ''}and cov_trace in the coefficients' precision; "
+        "student_resid is how far the case lies from what the others predict, in standard errors."
+    )
+
+
+def _add_ranking(page: Page, influence: MixedMEInfluence) -> None:
+    page.summary(influence.summary(top=_MOST_LISTED))
+    undefined = influence.cooks_beta.index[influence.cooks_beta.isna()]
+    if len(undefined):
+        page.paragraph(
+            "The model cannot be fitted without these, so they have no measures, though it rests "
+            f"on each of them: {list_text(undefined)}."
+        )
+
+
+def _add_cases(page: Page, results: MixedMEResults) -> None:
+    influence = results.influence()
+    page.paragraph(
+        f"Each case is left out in turn, and up to {_MOST_LISTED} of the most unusual are listed. "
+        f"{_measures_reading(results)} A flag is a reason to check a case, not to delete it."
+    )
+    _add_ranking(page, influence)
+    index_plot = partial(influence.plot_index, n_labels=_N_LABELS)
+    plots = [
+        Plot(
+            "Influence on the coefficients",
+            "A case whose Cook's distance stands far above the rest moves them by itself.",
+            partial(index_plot, "cooks_distance"),
+        ),
+        Plot(
+            "Residuals against leverage",
+            "Outliers lie beyond the dashed lines and cases with unusual covariates or small "
+            "groups to the right; the larger the bubble, the more the case moves the coefficients.",
+            partial(influence.plot_influence, n_labels=_N_LABELS),
+        ),
+        Plot(
+            "Influence on precision",
+            "Leaving out a case below 1 would make the coefficients more precise, and one above 1 "
+            "less so.",
+            partial(index_plot, "cov_ratio"),
+        ),
+    ]
+    if results._design.random:
+        reading = "A case that stands far above the rest moves the predicted effect of its group."
+        plots.append(
+            Plot("Influence on the random effects", reading, partial(index_plot, "cooks_ranef"))
+        )
+    page.plots(plots)
+
+
+def _add_groups(page: Page, results: MixedMEResults, by: str) -> None:
+    influence = results.influence(by)
+    page.paragraph(
+        f"All the rows of each {by} are left out together, which can show what no single case "
+        "does. The measures are those for cases, except that student_resid tests all the group's "
+        "rows at once and has no sign."
+    )
+    _add_ranking(page, influence)
+    index_plot = partial(influence.plot_index, n_labels=_N_LABELS)
+    measure, reading = "cooks_beta", "Leaving out a group above the dashed line"
+    if influence.cooks_beta.max() < (influence._cutoff(measure) or 0.0) / _FAR_BELOW:
+        measure, reading = "cooks_distance", "The highest groups matter most, but none left out"
+    reading += " would take the coefficients outside their 90% confidence region."
+    title = f"Influence of each {by} on the coefficients"
+    plots = [Plot(title, reading, partial(index_plot, measure))]
+    if results._design.random:
+        plots.append(
+            Plot(
+                f"Influence of each {by} on the variances",
+                "A group that stands far above the rest largely decides the variance components.",
+                partial(index_plot, "cooks_gamma"),
+            )
+        )
+    page.plots(plots)
+
+
+def _add_assumptions(page: Page, results: MixedMEResults) -> None:
+    page.paragraph("The model takes its errors and any random effects as normal, with even spread.")
+    plots = [
+        Plot(
+            "Residuals against fitted values",
+            "Expect an even band around zero: a curve suggests a missing term, and a funnel a "
+            "variance that is not constant.",
+            results.plot_residuals,
+        ),
+        Plot(
+            "Normality of the residuals",
+            "Normal residuals follow the line; ends that bend away show heavy tails or skew.",
+            results.plot_qq,
+        ),
+    ]
+    variances = results.vcomp
+    varying = variances.index[variances > 0]
+    plots += [
+        Plot(
+            f"Normality of the random effect {effect}",
+            "Each point is a group, and one far from the line differs from the others by more "
+            "than a normal distribution allows.",
+            partial(results.plot_ranef_qq, effect),
+        )
+        for effect in varying[:_MOST_EFFECT_PLOTS]
+    ]
+    page.plots(plots)
+    for names, why in (
+        (variances.index[variances <= 0], "their variance being zero"),
+        (varying[_MOST_EFFECT_PLOTS:], "for lack of room"),
+    ):
+        if len(names):
+            page.paragraph(f"Random effects not plotted, {why}: {', '.join(names)}.")

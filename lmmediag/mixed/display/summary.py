@@ -1,0 +1,145 @@
+"""What a mixed model's summary says."""
+
+from __future__ import annotations
+
+from itertools import combinations
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from lmmediag.diagnostics.labels import list_text
+from lmmediag.mixed.core.identification import held_at_zero, identified_part
+from lmmediag.mixed.naming import RESIDUAL, covariance_pairs
+from lmmediag.output.summary import Summary
+
+if TYPE_CHECKING:
+    from lmmediag.mixed.estimates import MixedEstimates
+
+_SEVERE_INFLATION = 10.0
+_FEW_GROUPS = 15
+
+
+def _header(results: MixedEstimates) -> dict[str, Any]:
+    design, has_error = results._design, not results._design.errors.is_zero
+    criterion = "REML" if results.reml else "ML"
+    header: dict[str, Any] = {"Formula": design.formula} if design.formula else {}
+    header["Dependent variable"] = design.endog_name
+    header["Method"] = f"corrected {criterion}" if has_error else criterion
+    request = results._options.shrinkage
+    if request is not None:
+        name = "Liu d" if request.kind == "liu" else "Ridge alpha"
+        header[f"{name} ({'standardized' if request.standardize else 'raw'})"] = request.value
+    header["Observations"] = results.nobs
+    header["Dropped as missing"] = design.n_dropped
+    header["Standard errors"] = results.cov_type if has_error else "information"
+    header["Converged"] = (
+        "yes, singular" if results.converged and results.is_singular else results.converged
+    )
+    return {**header, "Log-likelihood": results.llf, "AIC": results.aic, "BIC": results.bic}
+
+
+def _variances(results: MixedEstimates) -> pd.DataFrame:
+    design, covariance = results._design, results.cov_re.to_numpy()
+    variances = np.append(covariance.diagonal(), results.scale)
+    groups = [term.n_levels for term in design.random for _ in term.columns]
+    names = [*results.vcomp.index, RESIDUAL]
+    table = pd.DataFrame(
+        {"groups": np.array([*groups, None]), "variance": variances, "std dev": np.sqrt(variances)},
+        index=names,
+    )
+    correlations: list[list[str]] = [[] for _ in names]
+    for i, j in covariance_pairs(design):
+        spread = np.sqrt(variances[i] * variances[j])
+        correlations[j].append(f"{covariance[i, j] / spread: .3f}" if spread else "     -")
+    if any(correlations):
+        table["corr"] = [" ".join(row) for row in correlations]
+    return table
+
+
+def _errors(results: MixedEstimates) -> pd.DataFrame:
+    errors = results._design.errors
+    observed = np.array([source.observed_variance for source in errors.sources])
+    table = pd.DataFrame(
+        {
+            "variance": errors.mean_variances,
+            "reliability": 1 - errors.mean_variances / np.where(observed > 0, observed, np.nan),
+            "from": [source.origin for source in errors.sources],
+        },
+        index=[source.name for source in errors.sources],
+    )
+    if any(source.by for source in errors.sources):
+        table.insert(2, "shared by", [source.by or "" for source in errors.sources])
+    return table
+
+
+def _boundary_notes(results: MixedEstimates) -> list[str]:
+    """What is on the boundary. Whether a simpler term fits as well is not known from that."""
+    design, fit, notes = results._design, results._fit, []
+    names, covariance = results.vcomp.index, results.cov_re.to_numpy()
+    held = held_at_zero(fit.problem, identified_part(fit.problem))
+    if held:
+        notes.append(
+            f"The fixed effects already span the random effects {list_text(names[held])}, so the "
+            "data say nothing about their variance, and the standard errors are for these groups "
+            "only. Make the factor fixed or random, not both."
+        )
+    starts = np.cumsum([0, *(len(term.columns) for term in design.random)])
+    facts: dict[str, list[str]] = {}
+    for block in fit.problem.components.singular_blocks(fit.theta):
+        own = [i for i in range(starts[block], starts[block + 1]) if i not in held]
+        sd = np.sqrt(np.abs(covariance.diagonal()))
+        found = [f"the variance of {names[i]} is 0" for i in own if not sd[i]]
+        found += [
+            f"{names[i]} and {names[j]} have correlation {np.sign(covariance[i, j]):.0f}"
+            for i, j in combinations(own, 2)
+            if 0 < (1 - 1e-9) * sd[i] * sd[j] <= abs(covariance[i, j])
+        ]
+        if not found and len(own) == len(design.random[block].columns):
+            found = [f"some combination of {list_text(names[own])} has no variance"]
+        if found:
+            facts.setdefault(design.random[block].factor, []).extend(found)
+    if facts:
+        listed = "; ".join(f"for {factor}, {' and '.join(own)}" for factor, own in facts.items())
+        notes.append(
+            f"The fit is singular: {listed}. That is an estimate on the boundary, and "
+            "does not show that the true value is there: see variance_table()."
+        )
+    return notes
+
+
+def _notes(results: MixedEstimates) -> list[str]:
+    design, notes = results._design, []
+    if not results.converged:
+        notes.append("The fit did not converge, so none of these figures can be relied on.")
+    errors = design.errors
+    notes += [*design.aliasing.notes(), *_boundary_notes(results), *errors.notes()]
+    if not errors.is_zero and results.cov_type == "information":
+        notes.append("These standard errors leave out the noise of the measurement error.")
+    if results._options.shrinkage is not None:
+        notes.append("Standard errors and intervals leave out the bias that shrinkage brings.")
+    else:
+        inflation = results.vif
+        if inflation.max() > _SEVERE_INFLATION:
+            notes.append(
+                f"Severe collinearity: {inflation.idxmax()} has a variance inflation factor of "
+                f"{inflation.max():.3g} (see vif). Centre the variables in products and powers, "
+                "drop a covariate, or try fit_liu() or fit_ridge()."
+            )
+        fewest = min(design.random, key=lambda term: term.n_levels, default=None)
+        if fewest and fewest.n_levels < _FEW_GROUPS and results._options.ddf is None:
+            notes.append(
+                f"{fewest.factor} has only {fewest.n_levels} groups, so z tests may be liberal. "
+                "Consider fit(reml=True, ddf='satterthwaite')."
+            )
+    return notes
+
+
+def summarize(results: MixedEstimates, alpha: float) -> Summary:
+    """The summary of a fit."""
+    tables = {"Fixed effects": results._coefficient_table(alpha), "Variances": _variances(results)}
+    title = "Linear mixed model" if results._design.random else "Linear model"
+    if results._design.errors.sources:
+        tables["Measurement error"] = _errors(results)
+        title += " with measurement error"
+    return Summary(title, _header(results), tables, _notes(results))

@@ -1,0 +1,1 @@
+"""Intervals, predictions, and other fits to set beside this one."""

@@ -1,0 +1,153 @@
+"""Bootstrap distributions of a mixed model's estimates."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from lmmediag.exceptions import ConvergenceWarning, DataError, FitError, LmmediagError
+from lmmediag.mixed.core.simulation.generator import DataGenerator
+from lmmediag.mixed.core.simulation.replicates import (
+    GroupBootstrap,
+    ParametricBootstrap,
+    Replicates,
+    join,
+)
+from lmmediag.mixed.influence.local import outermost_factor
+from lmmediag.mixed.naming import RESIDUAL, effect_names, group_codes
+from lmmediag.output.summary import Summary
+from lmmediag.support.options import check_alpha, check_choice, check_count
+from lmmediag.support.parallel import Seed, map_batches, seed_entropy
+from lmmediag.support.warn import warn_at_caller
+
+if TYPE_CHECKING:
+    from lmmediag.mixed.estimates import MixedEstimates
+
+
+class Bootstrap:
+    """The estimates of each bootstrap replicate, from `MixedMEResults.bootstrap`.
+
+    Attributes
+    ----------
+    params, vcomp : DataFrame
+        A row for each replicate that could be fitted, indexed by its number.
+    scale : Series
+        Their residual variances.
+    method : str
+        ``"parametric"`` or ``"groups"``.
+    n_boot : int
+        The replicates drawn.
+    n_failed : int
+        Those that could not be fitted, and are left out.
+    """
+
+    def __init__(self, results: MixedEstimates, fits: Replicates, method: str, n_boot: int) -> None:
+        problem, numbers = results._fit.problem, pd.Index(fits.numbers, name="replicate")
+        scale = fits.scale * problem.unit**2
+        ratios = np.einsum("sii->si", problem.components.in_caller_units(fits.theta))
+        self.params = pd.DataFrame(problem.coefficients(fits.weights), numbers, results._names)
+        self.vcomp = pd.DataFrame(ratios * scale[:, None], numbers, effect_names(results._design))
+        self.scale = pd.Series(scale, numbers, name=RESIDUAL)
+        self.method, self.n_boot, self.n_failed = method, n_boot, n_boot - len(numbers)
+        self._fitted = results.params.to_numpy(), np.append(results.vcomp, results.scale)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard deviation of each coefficient over the replicates."""
+        return self.params.std()
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give percentile intervals for the coefficients.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            Lower limits in column 0 and upper limits in column 1.
+        """
+        return _percentiles(self.params, alpha).set_axis([0, 1], axis=1)
+
+    def summary(self, *, alpha: float = 0.05) -> Summary:
+        """Summarize bias, spread and percentile intervals, for the variances too.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        Summary
+        """
+        draws = self.params, pd.concat([self.vcomp, self.scale], axis=1)
+        tables = {}
+        for name, fitted, values in zip(("Fixed effects", "Variances"), self._fitted, draws):
+            table = {"estimate": fitted, "bias": values.mean() - fitted, "std err": values.std()}
+            tables[name] = pd.concat([pd.DataFrame(table), _percentiles(values, alpha)], axis=1)
+        header = {"Method": self.method, "Replicates": self.n_boot, "Failed": self.n_failed}
+        notes = ["Failed replicates are left out, which can narrow the intervals."]
+        return Summary("Bootstrap", header, tables, notes if self.n_failed else [])
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+
+def _percentiles(values: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    check_alpha(alpha)
+    # The (B + 1)α-th order statistic, as in Davison and Hinkley (1997).
+    limits = np.quantile(values.to_numpy(), [alpha / 2, 1 - alpha / 2], axis=0, method="weibull")
+    return pd.DataFrame(limits.T, values.columns, [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"])
+
+
+def _group_bootstrap(results: MixedEstimates, by: Any, entropy: int) -> GroupBootstrap:
+    by = outermost_factor(results, "resample") if by is None else by
+    codes = np.arange(results.nobs) if by is None else group_codes(results._design, by)[0]
+    if codes.min() < 0 or codes.max() < 1:
+        raise DataError("by= must put every row of the fit in one of at least two groups.")
+    return GroupBootstrap(results._fit, codes, entropy)
+
+
+def bootstrap(
+    results: MixedEstimates,
+    n_boot: int,
+    method: str,
+    by: Any,
+    seed: Seed,
+    n_jobs: int | None,
+    progress: bool,
+) -> Bootstrap:
+    """Run the replicates and count the failures."""
+    check_count("n_boot", n_boot, minimum=2)
+    check_choice("bootstrap method", method, ("parametric", "groups"))
+    entropy = seed_entropy(seed)
+    task: GroupBootstrap | ParametricBootstrap
+    if method == "groups":
+        task = _group_bootstrap(results, by, entropy)
+    elif by is None:
+        task = ParametricBootstrap(results._fit, DataGenerator(results._fit), entropy)
+    else:
+        raise LmmediagError("by= names the groups to resample, so it needs method='groups'.")
+    batches = map_batches(
+        task,
+        n_boot,
+        batch_size=task.batch_size,
+        n_jobs=n_jobs,
+        progress=progress,
+        label="Bootstrap",
+    )
+    outcome = Bootstrap(results, join(list(batches)), method, n_boot)
+    if outcome.n_failed:
+        message = (
+            f"{outcome.n_failed:,} of {n_boot:,} bootstrap replicates could not be fitted: they "
+            "lost a coefficient, did not converge, or had too little spread for the error variance."
+        )
+        if n_boot - outcome.n_failed < 2:
+            raise FitError(f"{message} Simplify the model, or use the other bootstrap method.")
+        warn_at_caller(f"{message} They are left out.", ConvergenceWarning)
+    return outcome

@@ -1,0 +1,131 @@
+"""Save a mixed model's fit as its design, options and variance ratios, and rebuild it."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lmmediag.exceptions import LmmediagWarning
+from lmmediag.formula import Design
+from lmmediag.mixed.core.components import Components
+from lmmediag.mixed.core.estimate import FitOptions, problem_of
+from lmmediag.mixed.core.fit import Fit
+from lmmediag.mixed.core.shrinkage import Shrinkage, choose_penalty
+from lmmediag.storage.archive import Record, reading, write_archive
+from lmmediag.storage.design import dump_design, load_design, numbers
+from lmmediag.storage.misreading import misread_parts
+from lmmediag.support.arrays import FloatArray
+from lmmediag.support.files import FilePath, check_writable
+from lmmediag.support.warn import warn_at_caller
+
+_AGREEMENT = 1e-4  # of the response's standard deviation about the fixed effects
+
+
+def save_fit(path: FilePath, design: Design, fit: Fit, options: FitOptions) -> None:
+    """Write the file."""
+    check_writable(path)
+    document = {
+        "options": _dump_options(options, fit.settings.method),
+        "estimates": {
+            "ratio_roots": _ratio_roots(fit.problem.components, fit.theta),
+            "params": fit.problem.coefficients(fit.weights),
+            "scale": _scale(fit),
+            "converged": bool(fit.converged),
+            "iterations": int(fit.iterations),
+        },
+        "design": dump_design(design),
+    }
+    write_archive(path, document)
+
+
+def load_fit(path: FilePath, namespace: Mapping[str, Any]) -> tuple[Design, Fit, FitOptions]:
+    """Read the file, and evaluate the model once at its variance ratios."""
+    with reading(path) as document:
+        design = load_design(document["design"], namespace)
+        options, estimates = _load_options(document["options"]), document["estimates"]
+        problem = problem_of(design)
+        theta = _theta(problem.components, estimates["ratio_roots"])
+        fit = Fit.at(problem, options.settings(problem), theta)
+        if options.shrinkage is not None:
+            penalty = choose_penalty(options.shrinkage, fit, design.exog)[1]
+            fit = Fit.at(problem, replace(fit.settings, penalty=penalty), theta)
+        if not np.isfinite(fit.state.deviance):
+            raise ValueError("the model cannot be evaluated at its estimates")
+        fit = replace(fit, converged=estimates["converged"], iterations=estimates["iterations"])
+        agrees = _agrees(design, fit, estimates)
+    misread = misread_parts(design)
+    if misread:
+        warn_at_caller(
+            f"The fit in {os.fspath(path)!r} is as it was saved, but the release that made it "
+            f"misread this in its formula, or may have: {'; '.join(misread)}. Fit again from the "
+            "formula and your data.",
+            LmmediagWarning,
+        )
+    if not agrees:
+        warn_at_caller(
+            f"The estimates rebuilt from {os.fspath(path)!r} differ from those that were saved. "
+            "The file may have been edited; call .model.fit() to fit it afresh.",
+            LmmediagWarning,
+        )
+    return design, fit, options
+
+
+def _scale(fit: Fit) -> float:
+    return float(fit.scale * fit.problem.unit**2)
+
+
+def _agrees(design: Design, fit: Fit, estimates: Record) -> bool:
+    saved = numbers(estimates["params"], len(design.names))
+    shift = np.abs(design.exog @ (fit.problem.coefficients(fit.weights) - saved)).max()
+    rounding = 1e-12 * (np.abs(design.exog) @ np.abs(saved)).max()
+    sd, saved_sd = np.sqrt(_scale(fit)), np.sqrt(estimates["scale"])
+    allowed = _AGREEMENT * sd * np.sqrt(1 + fit.theta.max(initial=0.0))
+    return bool(max(shift - rounding, abs(sd - saved_sd)) <= allowed)
+
+
+def _ratio_roots(components: Components, theta: FloatArray) -> list[FloatArray]:
+    """For each term, L with Γ = LL' in the caller's units.
+
+    Γ itself would lose its digits, and its rank, where a slope's covariate is far from zero.
+    """
+    root = components.matrix(components.root(theta))
+    return [block.basis @ root[block.slots, block.slots] for block in components.blocks]
+
+
+def _theta(components: Components, roots: list[FloatArray]) -> FloatArray:
+    gamma = components.matrix(np.zeros(components.size))
+    for block, stored in zip(components.blocks, roots, strict=True):
+        root = np.linalg.solve(block.basis, numbers(stored, *block.basis.shape))
+        gamma[block.slots, block.slots] = root @ root.T
+    return components.entries(gamma)
+
+
+def _dump_options(options: FitOptions, method: str) -> Record:
+    request, shrinkage = options.shrinkage, None
+    if request is not None:
+        shrinkage = {
+            "kind": request.kind,
+            "value": request.value,
+            "standardize": request.standardize,
+        }
+    return {
+        "reml": bool(options.reml),
+        "method": method,  # the one used, since the default may change
+        "cov_type": options.cov_type,
+        "ddf": options.ddf,
+        "maxiter": int(options.maxiter),
+        "tol": float(options.tol),
+        "shrinkage": shrinkage,
+    }
+
+
+def _load_options(record: Record) -> FitOptions:
+    stored, shrinkage = record["shrinkage"], None
+    if stored is not None:
+        shrinkage = Shrinkage(stored["kind"], float(stored["value"]), stored["standardize"])
+    names = ("reml", "method", "cov_type", "ddf", "maxiter", "tol")
+    return FitOptions(**{name: record[name] for name in names}, shrinkage=shrinkage)
