@@ -8,7 +8,7 @@ import threading
 import pytest
 from threadpoolctl import threadpool_info
 
-from lmmediag.support import memory as _memory
+from lmmediag.support import memory
 from lmmediag.support.files import atomic_write
 from lmmediag.support.threads import single_threaded_blas
 
@@ -65,9 +65,9 @@ def test_what_others_in_the_container_use_is_not_available(
     for name, content in {"own": membership, **files}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{content}\n")
-    monkeypatch.setattr(_memory, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(_memory, "_MEMBERSHIP", tmp_path / "own")
-    assert _memory.available_bytes() == pytest.approx(0.1 * GB)
+    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "own")
+    assert memory.available_bytes() == pytest.approx(0.1 * GB)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="ulimit is read on Linux")
@@ -81,7 +81,7 @@ def test_ulimit_is_counted():
         resource.RLIMIT_AS, (psutil.Process().memory_info().vms + GB // 5, before[1])
     )
     try:
-        assert 0.1 * GB < _memory.available_bytes() < 0.3 * GB
+        assert 0.1 * GB < memory.available_bytes() < 0.3 * GB
     finally:
         resource.setrlimit(resource.RLIMIT_AS, before)
 

@@ -1,58 +1,31 @@
-"""The base of every family's results: inference on the coefficients, and the shared verbs."""
+"""The verbs that the results of every family have."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from functools import cached_property
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
-from lmmediag.base import wald
+from lmmediag.base.coefficients import Coefficients
 from lmmediag.diagnostics.envelope import Envelope, simulate_envelope
 from lmmediag.diagnostics.simulation import Simulator
 from lmmediag.exceptions import LmmediagError
-from lmmediag.formula.matrices.aliasing import Aliasing
-from lmmediag.support.arrays import FloatArray
-from lmmediag.support.options import (
-    check_alpha,
-    check_flags,
-    unknown_choice,
-)
 from lmmediag.support.parallel import Seed
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 
-def _listed(values: Any) -> list[Any]:
-    if values is None:
-        return []
-    return list(values) if pd.api.types.is_list_like(values) else [values]
-
-
 class ResultsBase:
-    """Inference from `params` and `_covariance`, which a subclass sets or defines lazily."""
+    """Inference from `_coefficients`, and envelopes for `influence`, which a subclass provides."""
 
     if TYPE_CHECKING:
-        # Open types, so that a subclass may use an attribute or a property.
-        params: Any  # Series
-        _covariance: Any  # array, coefficients × coefficients
         influence: Any  # the method that returns an InfluenceBase
 
-    def _contrast_df(self, contrasts: FloatArray) -> float | None:
-        """Denominator degrees of freedom for a matrix of contrasts; None for normal theory."""
-        return None
-
-    def _term_columns(self) -> Mapping[str, Any]:
-        """The positions (a sequence or a slice) of each term's coefficients."""
-        return {str(name): [position] for position, name in enumerate(self.params.index)}
-
     @property
-    def _aliasing(self) -> Aliasing:
-        design = getattr(self, "_design", None)
-        return getattr(design, "aliasing", None) or Aliasing.none(self.params.index)
+    def _coefficients(self) -> Coefficients:
+        raise NotImplementedError
 
     def _simulator(self, influence: Any) -> Simulator:
         """What simulates and refits for an envelope of `influence`'s measures."""
@@ -61,38 +34,20 @@ class ResultsBase:
             "local_influence()."
         )
 
-    def _reference_df(self, contrasts: FloatArray, small_sample: bool | None) -> float | None:
-        """The model's choice, unless the caller insists on t and F or on normal theory."""
-        if small_sample is not None and not small_sample:
-            return None
-        df = self._contrast_df(contrasts)
-        return getattr(self, "df_resid", np.inf) if df is None and small_sample else df
-
-    def _row_df(self, contrasts: FloatArray, use_t: bool | None = None) -> FloatArray | None:
-        each = [self._reference_df(row[None, :], use_t) for row in contrasts]
-        if all(df is None for df in each):
-            return None
-        return np.array([np.inf if df is None else df for df in each], dtype=float)
-
-    @cached_property
-    def _coefficient_df(self) -> FloatArray | None:
-        return self._row_df(np.eye(len(self.params)))
-
     @property
     def bse(self) -> pd.Series:
         """Standard errors of the coefficients."""
-        return pd.Series(np.sqrt(np.diag(self._covariance)), index=self.params.index)
+        return self._coefficients.bse
 
     @property
     def tvalues(self) -> pd.Series:
         """Each coefficient over its standard error."""
-        return self.params / self.bse
+        return self._coefficients.tvalues
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values of the coefficients."""
-        values = wald.two_sided_pvalues(self.tvalues.to_numpy(), self._coefficient_df)
-        return pd.Series(values, index=self.params.index)
+        return self._coefficients.pvalues
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give Wald confidence intervals for the coefficients.
@@ -107,9 +62,7 @@ class ResultsBase:
         DataFrame
             Lower limits in column 0 and upper limits in column 1.
         """
-        check_alpha(alpha)
-        margin = self.bse * wald.critical_values(alpha, self._coefficient_df)
-        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+        return self._coefficients.conf_int(alpha)
 
     def cov_params(self) -> pd.DataFrame:
         """Give the covariance matrix of the coefficients.
@@ -118,31 +71,8 @@ class ResultsBase:
         -------
         DataFrame
         """
-        names = self.params.index
-        return pd.DataFrame(self._covariance, index=names, columns=names, copy=True)
-
-    def _coefficient_table(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The coefficients as a summary prints them."""
-        limits = self.conf_int(alpha)
-        letter = "z" if self._coefficient_df is None else "t"
-        columns = {"coef": self.params, "std err": self.bse}
-        if self._coefficient_df is not None:
-            columns["df"] = self._coefficient_df
-        columns[letter] = self.tvalues
-        columns[f"P>|{letter}|"] = self.pvalues
-        columns[f"[{alpha / 2:g}"] = limits[0]
-        columns[f"{1 - alpha / 2:g}]"] = limits[1]
-        return pd.DataFrame(columns)
-
-    def _chosen_covariance(self, cov_p: Any) -> FloatArray:
-        if cov_p is None:
-            return self._covariance
-        names = self.params.index
-        if isinstance(cov_p, pd.DataFrame) and set(cov_p.index) == set(cov_p.columns) == set(names):
-            cov_p = cov_p.loc[names, names]
-        if np.shape(cov_p) != (len(names), len(names)):
-            raise LmmediagError(f"cov_p must be a {len(names)} × {len(names)} covariance matrix.")
-        return np.asarray(cov_p, dtype=float)
+        names = self._coefficients.params.index
+        return pd.DataFrame(self._coefficients.covariance, names, names, copy=True)
 
     def t_test(
         self, r_matrix: Any, *, cov_p: Any = None, use_t: bool | None = None
@@ -164,11 +94,7 @@ class ResultsBase:
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        check_flags(use_t=use_t)
-        matrix, values, known = wald.estimable_restrictions(r_matrix, self._aliasing)
-        sd = np.sqrt(np.sum(matrix @ self._chosen_covariance(cov_p) * matrix, axis=1))
-        effect, sd = np.where(known, [matrix @ self.params.to_numpy(), sd], np.nan)
-        return wald.t_results(effect, sd, values, self._row_df(matrix, use_t))
+        return self._coefficients.t_test(r_matrix, cov_p, use_t)
 
     def wald_test(
         self, r_matrix: Any, *, cov_p: Any = None, use_f: bool | None = None, scalar: bool = True
@@ -190,15 +116,7 @@ class ResultsBase:
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        check_flags(use_f=use_f, scalar=scalar)
-        matrix, values, known = wald.estimable_restrictions(r_matrix, self._aliasing)
-        chi2, covariance = np.nan, self._chosen_covariance(cov_p)
-        if known.all():
-            params = self.params.to_numpy()
-            chi2, matrix = wald.wald_statistic(params, covariance, matrix, values)
-        df = self._reference_df(matrix, use_f)
-        statistic = chi2 if scalar or scalar is None else np.array([[chi2]])
-        return wald.joint_results(statistic, len(matrix), df)
+        return self._coefficients.wald_test(r_matrix, cov_p, use_f, scalar)
 
     def f_test(self, r_matrix: Any, *, cov_p: Any = None) -> ContrastResults:
         """Test linear restrictions jointly against F.
@@ -241,23 +159,7 @@ class ResultsBase:
         -------
         statsmodels.stats.contrast.WaldTestResults
         """
-        check_flags(skip_single=skip_single, scalar=scalar)
-        identity = np.eye(len(self.params))
-        terms = {
-            name: identity[columns if isinstance(columns, slice) else list(columns)]
-            for name, columns in self._term_columns().items()
-        }
-        tests = [(name, rows) for name, rows in terms.items() if len(rows) > bool(skip_single)]
-        for part in _listed(combine_terms):
-            matching = [rows for name, rows in terms.items() if str(part) in name]
-            if not matching:
-                raise unknown_choice("term", part, terms)
-            tests.append((part, np.vstack(matching)))
-        tests += _listed(extra_constraints)
-        if not all(isinstance(test, tuple | list) and len(test) == 2 for test in tests):
-            raise LmmediagError("extra_constraints must be pairs, such as [('both', 'x1, x2')].")
-        results = [self.wald_test(rows, scalar=scalar) for _, rows in tests]
-        return wald.term_results([name for name, _ in tests], results)
+        return self._coefficients.term_tests(skip_single, extra_constraints, combine_terms, scalar)
 
     def get_influence(self, *args: Any, **kwargs: Any) -> Any:
         """Call `influence`, under the name that statsmodels gives it."""

@@ -25,15 +25,10 @@ class ExternalScaleInfluence(RegressionInfluence):
         """The errors' standard deviation without each case, over that with it."""
         return np.sqrt(self._deleted_scale / self._fit.scale)
 
-    def _dfbetas_unit(self) -> FloatArray:
-        # Where the other rows fit exactly, no standard error is left to divide by.
-        ratio = np.where(self._sd_ratio > 0, self._sd_ratio, np.nan)
-        return np.outer(ratio, super()._dfbetas_unit())
-
     @cached_property
     def sigma2_not_obsi(self) -> pd.Series:
         """The fit's `scale` without the case."""
-        return self._series(self._deleted_scale, "sigma2_not_obsi")
+        return self._labelled(self._deleted_scale, "sigma2_not_obsi")
 
     @cached_property
     def resid_studentized_external(self) -> pd.Series:
@@ -41,7 +36,7 @@ class ExternalScaleInfluence(RegressionInfluence):
         self._require_rows("resid_studentized_external")
         with np.errstate(divide="ignore", invalid="ignore"):
             values = self.resid_studentized_internal.to_numpy() / self._sd_ratio
-        return self._series(values, "resid_studentized_external")
+        return self._labelled(values, "resid_studentized_external")
 
     @cached_property
     def dffits(self) -> tuple[pd.Series, float]:

@@ -10,8 +10,9 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from lmmediag.diagnostics.changes import DeletionInfluence, Yardstick, dffits, distances
 from lmmediag.diagnostics.deletions import Deletions
-from lmmediag.diagnostics.influence import InfluenceBase, warn_undefined_deletions
+from lmmediag.diagnostics.influence import warn_undefined_deletions
 from lmmediag.diagnostics.ranking import ranked_summary
 from lmmediag.eiv.fitting import LOST_RANK, Deleted, Fit
 from lmmediag.exceptions import LmmediagError
@@ -35,13 +36,7 @@ class Request:
     warn: bool = True
 
 
-def _distances(changes: FloatArray, covariance: FloatArray) -> FloatArray:
-    """Each d'V⁻¹d / p. A case of leverage 1 makes a sandwich V singular."""
-    weight = np.linalg.pinv(covariance, 1e-13, hermitian=True)
-    return np.sum(changes @ weight * changes, axis=1) / len(covariance)
-
-
-class RegressionInfluence(InfluenceBase):
+class RegressionInfluence(DeletionInfluence):
     """Measures for a single equation, each computed when first asked for."""
 
     _SET_MEASURES = (
@@ -80,7 +75,9 @@ class RegressionInfluence(InfluenceBase):
         self._request = request
         self._deletions = request.deletions
         self._n, self._p = fit.exog.shape
-        self._reported = np.zeros(len(self._deletions.labels), dtype=bool)
+        self._labels, params = request.deletions.labels, pd.Series(fit.params, request.names)
+        self._yardstick = Yardstick(params, fit.basis, fit.metric, self._n - self._p)
+        self._reported = np.zeros(len(self._labels), dtype=bool)
 
     def _measure_names(self) -> Sequence[str]:
         return self._MEASURES if self._deletions.by_row else self._SET_MEASURES
@@ -92,7 +89,7 @@ class RegressionInfluence(InfluenceBase):
         return 0.0 if member == "influence_function" else super()._null_value(member)
 
     def _cutoff(self, member: str) -> float | None:
-        count = len(self._deletions.labels)
+        count = len(self._labels)
         if not self._deletions.by_row and self._deletions.members.nnz != self._n:
             return None  # the rules of thumb assume that the deletions share out the data
         if member in ("d1", "d2", "d3", "cooks_distance"):
@@ -102,12 +99,6 @@ class RegressionInfluence(InfluenceBase):
         if member.startswith("resid_studentized"):
             return 2.0
         return {"hat_matrix_diag": 2 * self._p / count, "dfbetas": 2 / count**0.5}.get(member)
-
-    def _series(self, values: FloatArray, name: str) -> pd.Series:
-        return pd.Series(values, index=self._deletions.labels, name=name, copy=True)
-
-    def _frame(self, values: FloatArray) -> pd.DataFrame:
-        return pd.DataFrame(values, index=self._deletions.labels, columns=self._request.names)
 
     def _require_rows(self, name: str) -> None:
         if not self._deletions.by_row:
@@ -122,7 +113,7 @@ class RegressionInfluence(InfluenceBase):
         return super()._known_member(name)
 
     def _limit_refits(self, measures: str) -> None:
-        count = len(self._deletions.labels)
+        count = len(self._labels)
         if self._request.method == "approx" and count * self._n > _MOST_UNASKED:
             raise LmmediagError(
                 f"{measures} would take {count:,} refits of {self._n:,} rows. Use "
@@ -132,7 +123,7 @@ class RegressionInfluence(InfluenceBase):
 
     def _report(self, failed: BoolArray, reason: str) -> None:
         if self._request.warn:
-            warn_undefined_deletions(self._deletions.labels[failed & ~self._reported], reason)
+            warn_undefined_deletions(self._labels[failed & ~self._reported], reason)
         self._reported |= failed
 
     @cached_property
@@ -177,15 +168,10 @@ class RegressionInfluence(InfluenceBase):
         r = self._hat[1]
         return self._one_step(self._fit.influence @ r.T) @ np.linalg.inv(r).T
 
-    def _dfbetas_unit(self) -> FloatArray:
-        """The standard errors by which `dfbetas` divides."""
-        fit = self._fit
-        return np.sqrt(np.sum(fit.basis @ fit.metric * fit.basis, axis=1))
-
     @cached_property
     def hat_matrix_diag(self) -> pd.Series:
         """Leverage, from the predicted true covariates. For a set, the sum over its rows."""
-        return self._series(self._deletions.totals(self._leverage), "hat_matrix_diag")
+        return self._labelled(self._deletions.totals(self._leverage), "hat_matrix_diag")
 
     @property
     def leverage(self) -> pd.Series:
@@ -196,13 +182,15 @@ class RegressionInfluence(InfluenceBase):
     def resid(self) -> pd.Series:
         """Residuals."""
         self._require_rows("resid")
-        return self._series(self._fit.resid, "resid")
+        return self._labelled(self._fit.resid, "resid")
 
     @cached_property
     def resid_studentized_internal(self) -> pd.Series:
         """Residuals over their standard errors, allowing for leverage."""
         self._require_rows("resid_studentized_internal")
-        return self._series(self._fit.pearson / np.sqrt(self._slack), "resid_studentized_internal")
+        return self._labelled(
+            self._fit.pearson / np.sqrt(self._slack), "resid_studentized_internal"
+        )
 
     @property
     def resid_studentized(self) -> pd.Series:
@@ -210,8 +198,9 @@ class RegressionInfluence(InfluenceBase):
         return self.resid_studentized_internal.rename("resid_studentized")
 
     def _dffits(self, studentized: pd.Series, name: str) -> tuple[pd.Series, float]:
-        values = studentized.to_numpy() * np.sqrt(self._leverage / self._slack)
-        return self._series(values, name), 2 * np.sqrt(self._p / self._n)
+        change = studentized.to_numpy() * self._leverage / np.sqrt(self._slack)
+        values = dffits(change, self._leverage)
+        return self._labelled(values, name), 2 * np.sqrt(self._p / self._n)
 
     @cached_property
     def dffits_internal(self) -> tuple[pd.Series, float]:
@@ -221,50 +210,28 @@ class RegressionInfluence(InfluenceBase):
     @cached_property
     def influence_function(self) -> pd.DataFrame:
         """Each case's first-order effect on each coefficient. For a set, the sum over its rows."""
-        return self._frame(self._deletions.totals(self._fit.influence) @ self._fit.basis.T)
-
-    @cached_property
-    def dfbeta(self) -> pd.DataFrame:
-        """The coefficients minus those without the case."""
-        return self._frame(self._change @ self._fit.basis.T)
-
-    @cached_property
-    def dfbetas(self) -> pd.DataFrame:
-        """`dfbeta` in standard errors."""
-        return self._frame(self._change @ self._fit.basis.T / self._dfbetas_unit())
-
-    @cached_property
-    def params_not_obsi(self) -> pd.DataFrame:
-        """The coefficients without the case."""
-        return self._frame(self._fit.params - self._change @ self._fit.basis.T)
+        return self._by_coefficient(self._deletions.totals(self._fit.influence) @ self._fit.basis.T)
 
     @cached_property
     def d1(self) -> pd.Series:
         """Cook's distance from the fully re-estimated coefficients, under every `method`."""
-        return self._series(_distances(self._refits.change, self._fit.metric), "d1")
+        return self._labelled(distances(self._refits.change, self._fit.metric), "d1")
 
     @cached_property
     def d2(self) -> pd.Series:
         """Cook's distance in one step: r²h / (p (1 − h)) for a single row."""
         steps = self._one_step(self._hat[0] * self._fit.pearson[:, None])
-        return self._series(np.sum(steps**2, axis=1) / self._p, "d2")
+        return self._labelled(np.sum(steps**2, axis=1) / self._p, "d2")
 
     @cached_property
     def d3(self) -> pd.Series:
         """The squared length of the influence function, in its own covariance, over p."""
         rows = self._fit.influence
-        return self._series(_distances(self._deletions.totals(rows), rows.T @ rows), "d3")
+        return self._labelled(distances(self._deletions.totals(rows), rows.T @ rows), "d3")
 
     @cached_property
-    def cooks_distance(self) -> tuple[pd.Series, pd.Series]:
-        """`d2`, and its upper tail area in F(p, n − p), as in statsmodels."""
-        return self._with_tail(self.d2.rename("cooks_distance"))
-
-    def _with_tail(self, distance: pd.Series) -> tuple[pd.Series, pd.Series]:
-        from scipy.special import fdtrc
-
-        tail = fdtrc(self._p, self._n - self._p, distance.to_numpy())
-        return distance, self._series(tail, "pvalue")
+    def _cooks_d(self) -> pd.Series:
+        return self.d2.rename("cooks_distance")
 
     def summary(self, *, top: int = 10) -> Summary:
         """List the cases with the largest Cook's distance, and the cut-offs they pass.

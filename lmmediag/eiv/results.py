@@ -1,23 +1,26 @@
-"""Results shared by the linear and generalized linear errors-in-variables models."""
+"""Results shared by the errors-in-variables models."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import combinations_with_replacement
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from lmmediag.base.coefficients import Coefficients
 from lmmediag.base.refits import RefittableResults
 from lmmediag.diagnostics.curvature import LocalInfluence, select_parameters
 from lmmediag.diagnostics.deletions import Deletions
 from lmmediag.eiv.fitting import Fit
 from lmmediag.eiv.influence import FULL_LEVERAGE, InfluenceSimulator, Request
 from lmmediag.eiv.plots import diagnostic_sheet
-from lmmediag.exceptions import FormulaError, LmmediagError
+from lmmediag.exceptions import LmmediagError
 from lmmediag.formula import Design
+from lmmediag.formula.matrices.aliasing import Aliasing
+from lmmediag.output.summary import Summary
 from lmmediag.support.arrays import FloatArray, IntArray
 from lmmediag.support.options import check_choice, check_workers
 
@@ -27,37 +30,38 @@ if TYPE_CHECKING:
 _SCHEMES = ("case_weight", "response", "covariate", "error_covariance")
 
 
-def check_fixed_only(design: Design, model: str) -> None:
-    """These models have coefficients and no random effects."""
-    if design.random:
-        raise FormulaError(
-            f"{model} has no random effects, but the formula groups by "
-            f"{design.random[0].factor!r}. Remove the term. MixedMEModel has random effects, for "
-            "a continuous response only: there is no binomial or Poisson mixed model."
-        )
-    if not design.names:
-        raise FormulaError("The model has no coefficient. Add a covariate or the intercept.")
-
-
 class RegressionResults(RefittableResults):
     """A fit of one equation, with the caller's labels."""
 
-    def __init__(self, model: Any, fit: Fit, cov_type: str) -> None:
-        self.model = model
+    _TITLE: ClassVar[str]
+    _PARAMS_TITLE: ClassVar[str] = "Coefficients"
+    _USES_T: ClassVar[bool] = True
+
+    def __init__(self, model: Any, fit: Fit, **options: Any) -> None:
+        self.model, self._options = model, options  # those of `fit`
         self._design: Design = model._design
         self._fit = fit
-        self.cov_type = cov_type
+        self.cov_type = options["cov_type"]
         self.params = pd.Series(fit.params, index=list(self._design.names), copy=True)
         self.nobs = len(fit.exog)
         self.df_resid = self.nobs - len(self.params)
         self.converged = True  # a fit that does not converge raises
 
+    @property
+    def _coefficients(self) -> Coefficients:
+        design, df = self._design, self.df_resid
+        aliasing = getattr(design, "aliasing", None) or Aliasing.none(design.names)
+        reference = df if self._USES_T else None
+        return Coefficients(
+            self.params, self._covariance, lambda _: reference, df, design.term_columns, aliasing
+        )
+
     @cached_property
     def _covariance(self) -> FloatArray:
         return self._fit.basis @ self._fit.covariance(self.cov_type) @ self._fit.basis.T
 
-    def _term_columns(self) -> Mapping[str, Any]:
-        return self._design.term_columns
+    def _refit_rows(self, kept: IntArray) -> Any:
+        return self.model._on_rows(kept).fit(**self._options)
 
     def _row_labels(self) -> pd.Index:
         return self._design.index
@@ -184,19 +188,36 @@ class RegressionResults(RefittableResults):
         """What residuals are plotted against."""
         return self.fittedvalues.rename("Fitted value")
 
-    def _summary_header(self) -> list[tuple[str, Any]]:
-        design = self._design
-        return [
+    def summary(self, *, alpha: float = 0.05) -> Summary:
+        """Summarize the coefficients and the measurement error.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level of the confidence intervals.
+
+        Returns
+        -------
+        Summary
+        """
+        design, coefficients = self._design, self._coefficients
+        facts, errors, notes = self._described()
+        header = [
             ("Formula", design.formula) if design.formula else ("Response", design.endog_name),
             ("Observations", self.nobs),
             ("Dropped for missing values", design.n_dropped),
             ("Residual df", self.df_resid),
             ("Covariance", self.cov_type),
+            *facts,
         ]
+        tables = {self._PARAMS_TITLE: coefficients.table(alpha)}
+        if len(errors):
+            tables["Measurement error"] = errors
+        return Summary(self._TITLE, header, tables, [*coefficients.aliasing.notes(), *notes])
 
-    def _design_notes(self) -> list[str]:
-        design = self._design
-        return [*design.aliasing.notes(), *design.errors.notes(), *self._sandwich_notes()]
+    def _described(self) -> tuple[list[tuple[str, Any]], pd.DataFrame, list[str]]:
+        """The family's own facts, its table of errors, and its notes."""
+        raise NotImplementedError
 
     def _sandwich_notes(self) -> list[str]:
         leverage = np.sum(np.linalg.qr(self._fit.regressors)[0] ** 2, axis=1)

@@ -1,4 +1,4 @@
-"""Build a design from arrays, pandas objects or patsy matrices."""
+"""Build a design from arrays, pandas objects, or the matrices of patsy and formulaic."""
 
 from __future__ import annotations
 
@@ -87,9 +87,15 @@ def design_from_arrays(
     return design
 
 
+def _matrix_spec(values: Any) -> Any:
+    """What patsy or formulaic records of the matrix that it made."""
+    return getattr(values, "design_info", None) or getattr(values, "model_spec", None)
+
+
 def _table(values: Any, what: str) -> _Table:
     index = values.index if isinstance(values, pd.Series | pd.DataFrame) else None
-    names = getattr(getattr(values, "design_info", None), "column_names", None)
+    names = getattr(_matrix_spec(values), "column_names", None)
+    values = getattr(values, "__wrapped__", values)  # formulaic's ModelMatrix is a proxy
     if hasattr(values, "to_pandas"):
         values = values.to_pandas()
     if isinstance(values, pd.DataFrame):
@@ -165,10 +171,14 @@ def _matrix(columns: Mapping[str, pd.Series], n: int) -> FloatArray:
 
 
 def _term_columns(exog: Any, names: tuple[str, ...]) -> dict[str, tuple[int, ...]]:
-    info = getattr(exog, "design_info", None)
+    info = _matrix_spec(exog)
     if info is None or tuple(info.column_names) != names:
         return {name: (j,) for j, name in enumerate(names)}
-    return {term: tuple(range(len(names))[at]) for term, at in info.term_name_slices.items()}
+    slices = getattr(info, "term_name_slices", None) or info.term_slices
+    return {
+        "Intercept" if str(term) == "1" else str(term): tuple(range(len(names))[at])
+        for term, at in slices.items()
+    }
 
 
 def _error_model(me_cov: Any, exog: FloatArray, names: tuple[str, ...]) -> ErrorModel:

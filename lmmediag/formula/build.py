@@ -21,6 +21,7 @@ from lmmediag.formula.matrices.layout import Coding, FactorCoding, Layout, learn
 from lmmediag.formula.matrices.marginality import warn_if_unlike_r
 from lmmediag.formula.rlang.factors import Factor
 from lmmediag.formula.syntax.expression import Expression
+from lmmediag.formula.syntax.foreign import formula_text
 from lmmediag.formula.syntax.parser import Formula, Variable, parse, term_name, variables
 from lmmediag.formula.table.columns import Snapshot, as_frame, kept_rows, unknown_column
 from lmmediag.formula.table.grouping import Grouping, Levels, factorize
@@ -48,10 +49,7 @@ def build_design(
     empty cell is an error. A boolean response is always read as 0 and 1; with
     `allow_binary_response` so is a factor of two levels, its second level being 1.
     """
-    if not isinstance(formula, str):
-        raise FormulaError(
-            f"The formula must be text such as 'y ~ x + (1|g)', not {type(formula).__name__}."
-        )
+    formula = formula_text(formula)
     check_choice("collinear", collinear, ("raise", "drop"))
     given = as_frame(data)
     parsed, scope, frame = _read(formula, given, {} if namespace is None else namespace)

@@ -12,9 +12,10 @@ import pandas as pd
 
 from lmmediag.exceptions import FormulaError, LmmediagError
 from lmmediag.formula import Design, build_design, caller_namespace, design_from_arrays
-from lmmediag.mixed.core.estimate import FitOptions, fit_problem, problem_of
+from lmmediag.mixed.core.estimate import FitOptions
 from lmmediag.mixed.core.problem import Problem
 from lmmediag.mixed.core.shrinkage import Shrinkage
+from lmmediag.mixed.record import FitRecord, problem_of
 from lmmediag.mixed.results import MixedMEResults
 from lmmediag.support.arrays import FloatArray
 from lmmediag.support.options import check_flag
@@ -54,7 +55,7 @@ class MixedMEModel:
         The response.
     exog : array_like
         The fixed effects' design, with a column of ones if an intercept is wanted. The column
-        names of a DataFrame or a patsy matrix are kept.
+        names of a DataFrame, or of a matrix from patsy or formulaic, are kept.
     groups : array_like, DataFrame or mapping, optional
         One or several grouping factors, each of which gets a random intercept.
     me_cov : mapping, DataFrame or array_like, optional
@@ -101,7 +102,7 @@ class MixedMEModel:
 
         Parameters
         ----------
-        formula : str
+        formula : str or formulaic.Formula
             Such as ``"y ~ w + me(x, var=0.5) + (1|g)"``. It is code, and may call the caller's
             functions, so take formulas only from people you trust.
         data : DataFrame
@@ -140,9 +141,11 @@ class MixedMEModel:
         return cls._from_design(design)
 
     @classmethod
-    def _from_design(cls, design: Design) -> MixedMEModel:
+    def _from_design(cls, design: Design, problem: Problem | None = None) -> MixedMEModel:
         model = cls.__new__(cls)
         model._design = design
+        if problem is not None:
+            model._problem = problem
         return model
 
     @cached_property
@@ -178,7 +181,7 @@ class MixedMEModel:
         return f"<MixedMEModel {self.formula or self.endog_names}: {len(self.endog):,} rows>"
 
     def _fit(self, options: FitOptions) -> MixedMEResults:
-        return MixedMEResults(self, *fit_problem(self._design, self._problem, options))
+        return MixedMEResults(self, FitRecord.of(self._design, options, self._problem))
 
     def fit(
         self,
@@ -301,3 +304,6 @@ class MixedMEModel:
         check_flag("standardize", standardize)
         shrinkage = Shrinkage("ridge", None if alpha is None else float(alpha), bool(standardize))
         return self._fit(FitOptions(reml, method, cov_type, None, maxiter, tol, shrinkage))
+
+
+MixedMEResults._model_class = MixedMEModel

@@ -8,8 +8,9 @@ import pandas as pd
 
 from lmmediag.diagnostics import groups
 from lmmediag.diagnostics.labels import label_sets
-from lmmediag.exceptions import DataError
+from lmmediag.exceptions import DataError, LmmediagError
 from lmmediag.formula import Design
+from lmmediag.mixed.core.algebra.layout import Layout
 from lmmediag.mixed.core.deletion.sets import RowSets
 from lmmediag.support.arrays import IntArray
 
@@ -58,3 +59,14 @@ def deletion_sets(design: Design, by: Any) -> tuple[RowSets, pd.Index]:
         return RowSets.groups(codes), labels
     positions, labels = label_sets(design.index, by)
     return RowSets.listed(positions), labels
+
+
+def outermost_factor(layout: Layout, purpose: str) -> str | None:
+    """The factor whose groups are independent of each other; None if there are no groups."""
+    if not layout.is_nested:
+        names = ", ".join(repr(level.name) for level in layout.levels)
+        raise LmmediagError(
+            f"The grouping factors are crossed, so say which one to {purpose}: pass by= with one "
+            f"of {names}."
+        )
+    return layout.levels[-1].name if layout.levels else None

@@ -1,31 +1,47 @@
-"""The results of a mixed model: estimates, diagnostics, and the fits to compare them with."""
+"""The results of a mixed model. Each method hands the fit's record to a function elsewhere."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar
 
-import numpy as np
 import pandas as pd
 
+from lmmediag.base.coefficients import Coefficients
+from lmmediag.base.results import ResultsBase
+from lmmediag.diagnostics.curvature import LocalInfluence
+from lmmediag.diagnostics.envelope import Envelope
 from lmmediag.diagnostics.labels import label_positions
-from lmmediag.exceptions import LmmediagError
 from lmmediag.formula import caller_namespace
-from lmmediag.mixed.display.broom import TidyTables
+from lmmediag.mixed.core import shrinkage
+from lmmediag.mixed.display import broom, plots
+from lmmediag.mixed.display.random_effects import ranef, series_by_group
 from lmmediag.mixed.display.report import write_report
 from lmmediag.mixed.display.summary import summarize
 from lmmediag.mixed.inference import comparisons
 from lmmediag.mixed.inference.bootstrap import Bootstrap, bootstrap
+from lmmediag.mixed.inference.prediction import (
+    predict,
+)
 from lmmediag.mixed.inference.sensitivity import Sensitivity, sensitivity
+from lmmediag.mixed.inference.variance_table import VarianceTable
+from lmmediag.mixed.influence.envelopes import MixedSimulator
+from lmmediag.mixed.influence.local import local_influence
+from lmmediag.mixed.influence.outliers import outlier_test, residuals
+from lmmediag.mixed.influence.results import MixedMEInfluence, influence_of
+from lmmediag.mixed.record import FitRecord
 from lmmediag.mixed.saving import load_fit, save_fit
 from lmmediag.output.summary import Summary
-from lmmediag.storage.relearning import keeping_first_rows
-from lmmediag.support.arrays import IntArray
 from lmmediag.support.files import FilePath
 from lmmediag.support.parallel import Seed
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-class MixedMEResults(TidyTables):
+
+class MixedMEResults(ResultsBase):
     """A fitted mixed model, from `MixedMEModel.fit`, `fit_liu` or `fit_ridge`.
 
     The names are those of statsmodels' ``MixedLMResults`` and of lme4, except that `params` holds
@@ -47,30 +63,304 @@ class MixedMEResults(TidyTables):
         The constant of a Liu or ridge fit.
     """
 
+    _model_class: ClassVar[Any]  # for `load`; set by the model's module, which imports this one
+
+    def __init__(self, model: Any, record: FitRecord) -> None:
+        self.model, self._record = model, record
+        fit, request = record.fit, record.options.shrinkage
+        self.nobs, self.df_resid = fit.problem.nobs, fit.problem.nobs - fit.problem.n_fixed
+        self.scale, self.converged = record.scale, fit.converged
+        self.reml, self.method = fit.settings.reml, fit.settings.method
+        self.cov_type = record.options.cov_type
+        self.d = request.value if request and request.kind == "liu" else None
+        self.alpha = request.value if request and request.kind == "ridge" else None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.model, self._record)
+
     def __repr__(self) -> str:
-        name = self._design.formula or self._design.endog_name
+        name = self.model.formula or self.model.endog_names
         return f"<MixedMEResults {name}: {self.nobs:,} rows; see summary()>"
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
-    def summary(self, *, alpha: float = 0.05) -> Summary:
-        """Summarize the fixed effects, the variances and the measurement error.
+    @property
+    def _coefficients(self) -> Coefficients:
+        return self._record.coefficients
+
+    def _simulator(self, influence: MixedMEInfluence) -> MixedSimulator:
+        return MixedSimulator(influence)
+
+    # Estimates
+
+    @property
+    def params(self) -> pd.Series:
+        """The fixed effects."""
+        return self._record.params
+
+    @property
+    def fe_params(self) -> pd.Series:
+        """The fixed effects, under statsmodels' other name."""
+        return self.params
+
+    @property
+    def bse_fe(self) -> pd.Series:
+        """Their standard errors, under statsmodels' other name."""
+        return self.bse
+
+    @property
+    def cov_re(self) -> pd.DataFrame:
+        """The covariance of the random effects: one block for each term."""
+        return self._record.cov_re
+
+    @property
+    def vcomp(self) -> pd.Series:
+        """The variances of the random effects: ``g`` for an intercept, ``x|g`` for a slope."""
+        return self._record.vcomp
+
+    @property
+    def bse_re(self) -> pd.Series:
+        """The standard errors of `vcomp`; NaN for a variance at zero."""
+        return VarianceTable(self._record).standard_errors().iloc[: len(self.vcomp)]
+
+    def variance_table(self, alpha: float = 0.05, *, method: str | None = None) -> pd.DataFrame:
+        """Tabulate the variance components with standard errors and confidence intervals.
+
+        Standard errors come from the observed information, with a sandwich for measurement error.
 
         Parameters
         ----------
         alpha : float, default 0.05
-            One minus the level of the confidence intervals.
+            One minus the confidence level.
+        method : {"profile"}, optional
+            ``"profile"`` gives lme4's profile-likelihood intervals, which are those of the ML fit
+            under REML too, widened by the sandwich where there is error. The default is quicker:
+            scaled chi-squared for variances and Fisher's z for correlations, with the profile only
+            for a variance at or near zero, where the chi-squared breaks down.
 
         Returns
         -------
-        Summary
+        DataFrame
+            ``estimate``, ``std_err``, ``lower`` and ``upper`` for each variance, the residual
+            variance, and each covariance and correlation. On the boundary (a variance of zero, a
+            correlation of ±1) the standard error is NaN.
         """
-        return summarize(self, alpha)
+        return VarianceTable(self._record).frame(alpha, method)
 
-    def _without(self, rows: IntArray) -> MixedMEResults:
-        design = keeping_first_rows(self._design).take(np.delete(np.arange(self.nobs), rows))
-        return self.model._from_design(design)._fit(self._options)
+    @property
+    def is_singular(self) -> bool:
+        """Whether a variance is zero or a correlation is ±1."""
+        return self._record.fit.is_singular
+
+    @property
+    def llf(self) -> float:
+        """The corrected log-likelihood, restricted under REML."""
+        return self._record.llf
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, counting parameters as lme4 does."""
+        return self._record.aic
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, counting parameters as lme4 does."""
+        return self._record.bic
+
+    @property
+    def condition_number(self) -> float:
+        """The square root of the eigenvalue ratio of the corrected information, unscaled."""
+        return shrinkage.condition_number(self._record.fit)
+
+    @property
+    def vif(self) -> pd.Series:
+        """Variance inflation factors from the corrected information, for all but the intercept."""
+        return self._record.vif
+
+    def ranef(self) -> dict[str, pd.DataFrame]:
+        """Give the predicted random effects, as lme4 does.
+
+        Returns
+        -------
+        dict of DataFrame
+            For each grouping factor, a row for each level and a column for each effect.
+        """
+        return ranef(self._record)
+
+    @cached_property
+    def random_effects(self) -> dict[Any, pd.Series]:
+        """A Series for each group, as in MixedLM; keyed by (factor, level) if there are several."""
+        return series_by_group(self._record)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The conditional residuals, y − Xβ − Ub."""
+        return self._record.resid
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """Xβ + Ub, with any offset."""
+        return self._record.fittedvalues
+
+    def residuals(self, kind: str = "conditional", scaling: str = "raw") -> pd.Series:
+        """Give residuals of either kind, on any scale.
+
+        Parameters
+        ----------
+        kind : {"conditional", "marginal"}, default "conditional"
+            y − Xβ − Ub, or y − Xβ.
+        scaling : {"raw", "pearson", "internal", "external"}, default "raw"
+            ``"pearson"`` divides by the model's standard deviation of the response, given the
+            random effects or not. ``"internal"`` and ``"external"`` studentize: they divide by
+            the residual's own standard deviation, with s² from all rows or from the other rows.
+            All three include the measurement error.
+
+        Returns
+        -------
+        Series
+        """
+        return residuals(self._record, kind, scaling)
+
+    def predict(
+        self,
+        exog: Any = None,
+        *,
+        random: bool | str | Sequence[str] = True,
+        allow_new_levels: bool = False,
+        groups: Any = None,
+    ) -> pd.Series:
+        """Predict the response, taking the covariates given as their true values.
+
+        Parameters
+        ----------
+        exog : DataFrame, mapping or array_like, optional
+            New rows. The default is the rows of the fit.
+        random : bool, str or list of str, default True
+            Whether to add the random effects, as lme4 does. False gives population values, as
+            MixedLM does. Names of grouping factors, as in `ranef`, add only those factors' effects.
+            Only the grouping columns that are used are needed.
+        allow_new_levels : bool, default False
+            Give a group that was not in the fit random effects of zero, in place of an error.
+        groups : array_like, optional
+            The new rows' groups, for a model made from arrays.
+
+        Returns
+        -------
+        Series
+            NaN for a row with a missing value, or in a cell that the fit cannot estimate.
+        """
+        return predict(self._record, exog, random, allow_new_levels, groups)
+
+    # Diagnostics
+
+    def influence(
+        self,
+        by: Any = None,
+        method: str = "exact",
+        *,
+        n_jobs: int | None = 1,
+        progress: bool = False,
+    ) -> MixedMEInfluence:
+        """Measure what each case, group or set of rows does to the fit.
+
+        Parameters
+        ----------
+        by : str, Series or list of lists, optional
+            What to delete. The default is each row. The name of a grouping factor or of any column
+            or index level of the data, or a Series or array of each row's group, deletes each
+            group; several names, each combination. A list of lists of row labels, such as
+            ``[[9, 15], [9, 16]]``, deletes each list.
+        method : {"exact", "approx", "refit"}, default "exact"
+            ``"exact"`` is the closed form with the variance ratios held. ``"approx"`` is the
+            papers' closed form, which leaves out a term in the measurement error. ``"refit"``
+            estimates everything again, starting from this fit.
+        n_jobs : int or None, default 1
+            Workers for the refits: -1 for all, None to follow ``joblib.parallel_config``.
+        progress : bool, default False
+            Whether to show a progress bar during the refits.
+
+        Returns
+        -------
+        MixedMEInfluence
+        """
+        return influence_of(self._record, by, method, n_jobs, progress)
+
+    def outlier_test(
+        self,
+        method: str = "bonf",
+        alpha: float = 0.05,
+        labels: Any = None,
+        order: bool = False,
+        cutoff: float | None = None,
+        *,
+        by: Any = None,
+        envelope: Envelope | None = None,
+    ) -> pd.DataFrame:
+        """Test each case or group for a shift in mean, allowing for the measurement error.
+
+        A case's externally studentized residual is referred to t(n − p − 1). A group is tested
+        for a shift in any of its rows, against F(size, n − p − size).
+
+        Parameters
+        ----------
+        method : str, default "bonf"
+            A correction that ``statsmodels.stats.multitest.multipletests`` knows.
+        alpha : float, default 0.05
+            The familywise level, for the corrections that use it.
+        labels : array_like, optional
+            Labels to use in place of the data's.
+        order : bool, default False
+            Whether to put the largest statistics first.
+        cutoff : float, optional
+            Keep only the rows whose corrected p-value is below this.
+        by : str, Series or list of lists, optional
+            Groups or sets to test in place of cases, as in `influence`.
+        envelope : Envelope, optional
+            Take the p-values from ``envelope("student_resid")`` or ``envelope("score_test")``,
+            simulated with the same `by`. The last column is then ``envelope(p)``.
+
+        Returns
+        -------
+        DataFrame
+            ``student_resid`` (for a group, the square root of F), ``unadj_p`` and the corrected
+            p-value, as in statsmodels' OLS.
+        """
+        layout = {"alpha": alpha, "labels": labels, "order": order, "cutoff": cutoff}
+        return outlier_test(self._record, method, by, envelope, layout)
+
+    def local_influence(
+        self,
+        scheme: str = "case_weight",
+        *,
+        covariate: str | None = None,
+        params: Any = "all",
+        by: Any = None,
+    ) -> LocalInfluence:
+        """Measure how sharply the corrected likelihood responds to small perturbations.
+
+        Parameters
+        ----------
+        scheme : str, default "case_weight"
+            ``"case_weight"``: row i has residual variance σ²/w_i. ``"group_weight"``: w_g weights
+            a group's log-likelihood. ``"response"`` and ``"covariate"``: w_i standard deviations
+            are added, of the residuals and of the covariate. ``"error_covariance"``: w is added to
+            each covariance of the errors, and 2w to each variance.
+        covariate : str, optional
+            For the ``"covariate"`` scheme: the name of a coefficient or of an ``me()`` term.
+        params : str or list of str, default "all"
+            ``"all"``, ``"fixed"``, ``"variance"``, or names of coefficients.
+        by : str, Series or list of lists, optional
+            The groups of ``"group_weight"``. The default is the outermost grouping factor.
+
+        Returns
+        -------
+        LocalInfluence
+            For a REML fit, that of the ML fit.
+        """
+        return local_influence(self._record, scheme, covariate, params, by)
+
+    # Other fits
 
     def refit(self, drop: Any) -> MixedMEResults:
         """Fit the same model, with the same options, without some rows.
@@ -89,7 +379,8 @@ class MixedMEResults(TidyTables):
         -------
         MixedMEResults
         """
-        return self._without(label_positions(self._design.index, drop))
+        record = self._record.without(label_positions(self._record.design.index, drop))
+        return type(self)(self.model._from_design(record.design, record.fit.problem), record)
 
     def compare_deleted(self, sets: Any) -> pd.DataFrame:
         """Set the fit beside refits without some rows, as in Zare and Rasekh's tables 1 to 3.
@@ -106,7 +397,7 @@ class MixedMEResults(TidyTables):
             coefficients, the variances, and the determinants of the information about the fixed
             and the random effects; the last is NaN for a singular fit.
         """
-        return comparisons.compare_deleted(self, sets)
+        return comparisons.compare_deleted(self._record, sets)
 
     def compare_naive(self) -> pd.DataFrame:
         """Set the fit beside the one that ignores the measurement error.
@@ -117,7 +408,7 @@ class MixedMEResults(TidyTables):
             ``naive`` and ``corrected`` coefficients and variances, the coefficients' standard
             errors, and the ``% change`` that the correction makes.
         """
-        return comparisons.compare_naive(self)
+        return comparisons.compare_naive(self._record)
 
     def me_sensitivity(
         self,
@@ -146,7 +437,7 @@ class MixedMEResults(TidyTables):
         Sensitivity
             With `summary_frame` and `plot`.
         """
-        return sensitivity(self, variances, covariate, n_points, alpha)
+        return sensitivity(self._record, variances, covariate, n_points, alpha)
 
     def bootstrap(
         self,
@@ -186,7 +477,157 @@ class MixedMEResults(TidyTables):
         ConvergenceWarning
             If some replicates could not be fitted.
         """
-        return bootstrap(self, n_boot, method, by, seed, n_jobs, progress)
+        return bootstrap(self._record, n_boot, method, by, seed, n_jobs, progress)
+
+    # Output
+
+    def summary(self, *, alpha: float = 0.05) -> Summary:
+        """Summarize the fixed effects, the variances and the measurement error.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level of the confidence intervals.
+
+        Returns
+        -------
+        Summary
+        """
+        return summarize(self._record, alpha)
+
+    def tidy(
+        self,
+        *,
+        effects: str | Sequence[str] = ("fixed", "ran_pars"),
+        conf_int: bool = False,
+        conf_level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Tabulate the estimates with the columns, names and order of R's broom.mixed.
+
+        Parameters
+        ----------
+        effects : str or list of str, default ("fixed", "ran_pars")
+            ``"fixed"``: the coefficients. ``"ran_pars"``: standard deviations and correlations.
+            ``"ran_vals"``: the predicted random effects, with their conditional standard
+            deviations. ``"ran_coefs"``: each group's coefficients, fixed plus random.
+        conf_int : bool, default False
+            Whether to add Wald intervals for ``"fixed"`` and ``"ran_vals"``. Those for variances
+            are in `variance_table`.
+        conf_level : float, default 0.95
+            The level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            Those of ``effect``, ``group``, ``level``, ``term``, ``estimate``, ``std.error``,
+            ``statistic``, ``conf.low`` and ``conf.high`` that apply. A fit with
+            ``ddf="satterthwaite"`` has ``df`` and ``p.value`` too, as lmerTest's does. Terms are
+            spelled as in R: ``(Intercept)``, ``armlow``, ``sd__Observation``.
+        """
+        return broom.tidy(self._record, effects, conf_int, conf_level)
+
+    def glance(self) -> pd.DataFrame:
+        """Summarize the fit in one row, with the columns of R's broom.mixed.
+
+        Returns
+        -------
+        DataFrame
+            ``nobs``, ``sigma``, ``logLik``, ``AIC``, ``BIC``, ``deviance`` (``REMLcrit`` under
+            REML) and ``df.residual``, which unlike `df_resid` also subtracts the variance
+            parameters.
+        """
+        return broom.glance(self._record)
+
+    def augment(self) -> pd.DataFrame:
+        """Set fitted values, residuals and influence beside the data, as R's broom.mixed does.
+
+        Returns
+        -------
+        DataFrame
+            The rows in the fit under the caller's labels: the columns that the model uses, then
+            ``.fitted``, ``.resid``, ``.hat``, ``.cooksd``, ``.fixed`` (the fitted values without
+            random effects), and lme4's ``.mu``, ``.offset``, ``.sqrtXwt``, ``.sqrtrwt``,
+            ``.weights`` and ``.wtres``.
+
+        Notes
+        -----
+        ``.cooksd`` is lme4's h r²/(p (1 − h)²), for the Pearson residual r, which here includes
+        the measurement error. It is not the change in the fixed effects: for that, see `influence`.
+        """
+        return broom.augment(self._record)
+
+    def plot_residuals(
+        self, kind: str = "conditional", *, n_labels: int = 3, ax: Axes | None = None
+    ) -> Figure:
+        """Plot studentized residuals against fitted values.
+
+        The fitted values are adjusted for the measurement error, which would otherwise tilt the
+        plot of a correct model.
+
+        Parameters
+        ----------
+        kind : {"conditional", "marginal"}, default "conditional"
+            Whether the fitted values include the random effects.
+        n_labels : int, default 3
+            How many of the largest residuals to label.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.plot_residuals(self._record, kind, n_labels, ax)
+
+    def plot_qq(
+        self, kind: str = "conditional", *, n_labels: int = 3, ax: Axes | None = None
+    ) -> Figure:
+        """Draw a normal quantile plot of the studentized residuals.
+
+        Parameters
+        ----------
+        kind, n_labels, ax
+            As for `plot_residuals`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.plot_qq(self._record, kind, n_labels, ax)
+
+    def plot_ranef_qq(
+        self, effect: str | None = None, *, n_labels: int = 3, ax: Axes | None = None
+    ) -> Figure:
+        """Draw a normal quantile plot of predicted random effects.
+
+        Parameters
+        ----------
+        effect : str, optional
+            A label of `vcomp`. The default is the first.
+        n_labels, ax
+            As for `plot_residuals`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.plot_ranef_qq(self._record, effect, n_labels, ax)
+
+    def plot_diagnostics(self, *, n_labels: int = 3, fig: Figure | None = None) -> Figure:
+        """Draw residual, normality, leverage and influence plots on one sheet.
+
+        Parameters
+        ----------
+        n_labels : int, default 3
+            How many of the most extreme cases to label in each plot.
+        fig : matplotlib.figure.Figure, optional
+            An empty figure to draw in. The default is a new one.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.plot_diagnostics(self._record, n_labels, fig)
 
     def report(self, path: FilePath) -> None:
         """Write one self-contained HTML page on the fit and its diagnostics.
@@ -199,7 +640,7 @@ class MixedMEResults(TidyTables):
         path : str or path-like
             An existing file is replaced only once the new one is complete.
         """
-        write_report(self, path)
+        write_report(self._record, path)
 
     def save(self, path: FilePath) -> None:
         """Write the fit to a file that `load` opens, in this release and in later ones.
@@ -224,7 +665,7 @@ class MixedMEResults(TidyTables):
         LmmediagWarning
             If such a column, which the fit does not use, is left out.
         """
-        save_fit(path, self._design, self._fit, self._options)
+        save_fit(path, self._record)
 
     @classmethod
     def load(cls, path: FilePath, *, namespace: Mapping[str, Any] | None = None) -> MixedMEResults:
@@ -250,14 +691,5 @@ class MixedMEResults(TidyTables):
         DataError
             If the file is missing, damaged, not a saved model, or in a newer format.
         """
-        from lmmediag.mixed.model import MixedMEModel  # which imports this module
-
-        if namespace is not None and not isinstance(namespace, Mapping):
-            raise LmmediagError(
-                f"namespace must map names to objects, as in {{'f': f}}; got {namespace!r}."
-            )
-        names = {**caller_namespace(), **(namespace or {})}
-        design, fit, options = load_fit(path, names)
-        model = MixedMEModel._from_design(design)
-        vars(model)["_problem"] = fit.problem
-        return cls(model, fit, options)
+        record = load_fit(path, namespace, caller_namespace())
+        return cls(cls._model_class._from_design(record.design, record.fit.problem), record)

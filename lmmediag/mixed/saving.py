@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from lmmediag.exceptions import LmmediagWarning
-from lmmediag.formula import Design
+from lmmediag.exceptions import LmmediagError, LmmediagWarning
 from lmmediag.mixed.core.components import Components
-from lmmediag.mixed.core.estimate import FitOptions, problem_of
+from lmmediag.mixed.core.estimate import FitOptions
 from lmmediag.mixed.core.fit import Fit
 from lmmediag.mixed.core.shrinkage import Shrinkage, choose_penalty
+from lmmediag.mixed.record import FitRecord, problem_of
 from lmmediag.storage.archive import Record, reading, write_archive
 from lmmediag.storage.design import dump_design, load_design, numbers
 from lmmediag.storage.misreading import misread_parts
@@ -25,15 +25,16 @@ from lmmediag.support.warn import warn_at_caller
 _AGREEMENT = 1e-4  # of the response's standard deviation about the fixed effects
 
 
-def save_fit(path: FilePath, design: Design, fit: Fit, options: FitOptions) -> None:
+def save_fit(path: FilePath, record: FitRecord) -> None:
     """Write the file."""
+    design, fit, options = record.design, record.fit, record.options
     check_writable(path)
     document = {
         "options": _dump_options(options, fit.settings.method),
         "estimates": {
             "ratio_roots": _ratio_roots(fit.problem.components, fit.theta),
             "params": fit.problem.coefficients(fit.weights),
-            "scale": _scale(fit),
+            "scale": record.scale,
             "converged": bool(fit.converged),
             "iterations": int(fit.iterations),
         },
@@ -42,10 +43,14 @@ def save_fit(path: FilePath, design: Design, fit: Fit, options: FitOptions) -> N
     write_archive(path, document)
 
 
-def load_fit(path: FilePath, namespace: Mapping[str, Any]) -> tuple[Design, Fit, FitOptions]:
+def load_fit(path: FilePath, namespace: Any, callers: Mapping[str, Any]) -> FitRecord:
     """Read the file, and evaluate the model once at its variance ratios."""
+    if namespace is not None and not isinstance(namespace, Mapping):
+        raise LmmediagError(
+            f"namespace must map names to objects, as in {{'f': f}}; got {namespace!r}."
+        )
     with reading(path) as document:
-        design = load_design(document["design"], namespace)
+        design = load_design(document["design"], {**callers, **(namespace or {})})
         options, estimates = _load_options(document["options"]), document["estimates"]
         problem = problem_of(design)
         theta = _theta(problem.components, estimates["ratio_roots"])
@@ -56,7 +61,8 @@ def load_fit(path: FilePath, namespace: Mapping[str, Any]) -> tuple[Design, Fit,
         if not np.isfinite(fit.state.deviance):
             raise ValueError("the model cannot be evaluated at its estimates")
         fit = replace(fit, converged=estimates["converged"], iterations=estimates["iterations"])
-        agrees = _agrees(design, fit, estimates)
+        record = FitRecord(design, fit, options)
+        agrees = _agrees(record, estimates)
     misread = misread_parts(design)
     if misread:
         warn_at_caller(
@@ -71,18 +77,15 @@ def load_fit(path: FilePath, namespace: Mapping[str, Any]) -> tuple[Design, Fit,
             "The file may have been edited; call .model.fit() to fit it afresh.",
             LmmediagWarning,
         )
-    return design, fit, options
+    return record
 
 
-def _scale(fit: Fit) -> float:
-    return float(fit.scale * fit.problem.unit**2)
-
-
-def _agrees(design: Design, fit: Fit, estimates: Record) -> bool:
+def _agrees(record: FitRecord, estimates: Record) -> bool:
+    design, fit = record.design, record.fit
     saved = numbers(estimates["params"], len(design.names))
     shift = np.abs(design.exog @ (fit.problem.coefficients(fit.weights) - saved)).max()
     rounding = 1e-12 * (np.abs(design.exog) @ np.abs(saved)).max()
-    sd, saved_sd = np.sqrt(_scale(fit)), np.sqrt(estimates["scale"])
+    sd, saved_sd = np.sqrt(record.scale), np.sqrt(estimates["scale"])
     allowed = _AGREEMENT * sd * np.sqrt(1 + fit.theta.max(initial=0.0))
     return bool(max(shift - rounding, abs(sd - saved_sd)) <= allowed)
 

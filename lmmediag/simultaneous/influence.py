@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from lmmediag.diagnostics.changes import DeletionInfluence, Yardstick, distances
 from lmmediag.diagnostics.deletions import Deletions
-from lmmediag.diagnostics.influence import InfluenceBase, warn_undefined_deletions
+from lmmediag.diagnostics.influence import warn_undefined_deletions
 from lmmediag.diagnostics.ranking import ranked_summary
 from lmmediag.exceptions import LmmediagError
 from lmmediag.output import plots
@@ -32,7 +33,7 @@ _BATCH_FLOATS = 2**19
 _NO_ESTIMATE = "the other rows do not determine every coefficient, or give no maximum"
 
 
-class SimultaneousInfluence(InfluenceBase):
+class SimultaneousInfluence(DeletionInfluence):
     """Diagnostics of a `SimultaneousModel` fit, each computed when first asked for.
 
     Returned by ``results.influence()``. Residuals and leverages have a column for each equation.
@@ -60,7 +61,9 @@ class SimultaneousInfluence(InfluenceBase):
     ) -> None:
         self._design, self._fit, self._deletions, self._deletion = design, fit, deletions, deletion
         self._keep_identities, self._n_jobs, self._progress = keep_identities, n_jobs, progress
-        self._p = len(fit.theta)
+        self._p, self._labels = len(fit.theta), deletions.labels
+        params, to_caller = pd.Series(fit.theta, design.names), fit.at.change(np.eye(self._p)).T
+        self._yardstick = Yardstick(params, to_caller, fit.covariance, fit.residuals.size - self._p)
         self._found: dict[str, FloatArray] = {}
         self._reported = np.zeros(len(deletions.labels), dtype=bool)
         if deletion == "missing" and (obstacle := self._obstacle()):
@@ -111,7 +114,7 @@ class SimultaneousInfluence(InfluenceBase):
         return 2.0 if member == "resid_studentized_internal" else None
 
     def _report(self, failed: Any) -> None:
-        warn_undefined_deletions(self._deletions.labels[failed & ~self._reported], _NO_ESTIMATE)
+        warn_undefined_deletions(self._labels[failed & ~self._reported], _NO_ESTIMATE)
         self._reported |= failed
 
     def _steps(self, deletion: str) -> FloatArray:
@@ -133,7 +136,7 @@ class SimultaneousInfluence(InfluenceBase):
                     copies,
                     self._keep_identities,
                 ),
-                len(self._deletions.labels),
+                len(self._labels),
                 batch_size=max(_BATCH_FLOATS // self._fit.at.moments.size, 1),
                 n_jobs=self._n_jobs,
                 progress=self._progress,
@@ -143,18 +146,15 @@ class SimultaneousInfluence(InfluenceBase):
             self._report(np.isnan(self._found[deletion]).any(axis=1))
         return self._found[deletion]
 
-    def _series(self, values: FloatArray, name: str) -> pd.Series:
-        return pd.Series(values, index=self._deletions.labels, name=name)
-
     def _distance(self, deletion: str, name: str) -> pd.Series:
-        root = np.linalg.inv(np.linalg.cholesky(self._fit.covariance))
-        return self._series(np.sum((self._steps(deletion) @ root.T) ** 2, axis=1) / self._p, name)
+        return self._labelled(distances(self._steps(deletion), self._fit.covariance), name)
 
-    def _by_coefficient(self, values: FloatArray) -> pd.DataFrame:
-        return pd.DataFrame(values, self._deletions.labels, self._design.names)
+    @property
+    def _change(self) -> FloatArray:
+        return -self._steps(self._deletion)
 
     def _by_equation(self, values: FloatArray) -> pd.DataFrame:
-        return pd.DataFrame(values, self._deletions.labels, self._design.equation_names, copy=True)
+        return pd.DataFrame(values, self._labels, self._design.equation_names, copy=True)
 
     def _residuals(self) -> FloatArray:
         if not self._deletions.by_row:
@@ -188,40 +188,10 @@ class SimultaneousInfluence(InfluenceBase):
         variance = np.where(undefined, np.nan, slack) * self._fit.unbiased_sigma.diagonal()
         return self._by_equation(residuals / np.sqrt(variance))
 
-    @property
-    def resid_studentized(self) -> pd.DataFrame:
-        """The same as `resid_studentized_internal`."""
-        return self.resid_studentized_internal
-
     @cached_property
     def influence_function(self) -> pd.DataFrame:
         """The derivative of the coefficients with respect to the weight of each row or set."""
         return self._by_coefficient(self._deletions.totals(self._fit.influence_function()))
-
-    @cached_property
-    def dfbeta(self) -> pd.DataFrame:
-        """The coefficients minus those after the deletion."""
-        return self._by_coefficient(-self._fit.at.change(self._steps(self._deletion)))
-
-    @cached_property
-    def dfbetas(self) -> pd.DataFrame:
-        """`dfbeta` over the standard errors of the full fit."""
-        change = self._fit.at.change
-        return self.dfbeta / np.sqrt(change(change(self._fit.covariance).T).diagonal())
-
-    @cached_property
-    def params_not_obsi(self) -> pd.DataFrame:
-        """The coefficients after the deletion."""
-        return self._by_coefficient(self._fit.theta - self.dfbeta.to_numpy())
-
-    @cached_property
-    def cooks_distance(self) -> tuple[pd.Series, pd.Series]:
-        """Cook's distance for the chosen kind of deletion, and its upper tail area in F."""
-        from scipy.special import fdtrc
-
-        distance = self._distance(self._deletion, "cooks_distance")
-        df = self._fit.residuals.size - self._p
-        return distance, self._series(fdtrc(self._p, df, distance.to_numpy()), "pvalue")
 
     @cached_property
     def d1(self) -> pd.Series:
@@ -246,7 +216,7 @@ class SimultaneousInfluence(InfluenceBase):
         batches = np.array_split(np.nan_to_num(steps), steps.size * self._p // _BATCH_FLOATS + 1)
         moved = np.concatenate([loglike_per_row(at, at.moments[None], part) for part in batches])
         distance = 2 * self._fit.system.nobs * (full - moved) / self._p
-        return self._series(np.where(np.isnan(steps[:, 0]), np.nan, distance), "d4")
+        return self._labelled(np.where(np.isnan(steps[:, 0]), np.nan, distance), "d4")
 
     def plot_influence(
         self, *, equation: str | None = None, n_labels: int = 5, ax: Axes | None = None

@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from lmmediag.base.coefficients import Coefficients
 from lmmediag.base.refits import RefittableResults
 from lmmediag.diagnostics.curvature import LocalInfluence
 from lmmediag.diagnostics.deletions import Deletions
 from lmmediag.exceptions import FitError
+from lmmediag.formula.matrices.aliasing import Aliasing
 from lmmediag.output.plots import new_figure
 from lmmediag.output.summary import Summary
 from lmmediag.simultaneous.design import SystemDesign
@@ -63,8 +65,12 @@ class SimultaneousResults(RefittableResults):
         self.llf = fit.system.loglike(fit.theta)
 
     @cached_property
-    def _covariance(self) -> FloatArray:  # type: ignore[override]
-        return self._fit.at.change(self._fit.at.change(self._fit.covariance).T)
+    def _coefficients(self) -> Coefficients:
+        covariance = self._fit.at.change(self._fit.at.change(self._fit.covariance).T)
+        terms, aliasing = self._term_columns(), Aliasing.none(self._design.names)
+        return Coefficients(
+            self.params, covariance, self._contrast_df, self.df_resid, terms, aliasing
+        )
 
     def _contrast_df(self, contrasts: FloatArray) -> float | None:
         if self.method == "fiml":
@@ -278,7 +284,9 @@ class SimultaneousResults(RefittableResults):
             *((f"Equation {g}", e.text) for g, e in enumerate(design.equations, 1)),
             *((f"Identity {g}", i.text) for g, i in enumerate(design.identities, 1)),
         ]
-        table = self._coefficient_table(alpha).set_axis(np.array(design.variables)[system.variable])
+        table = self._coefficients.table(alpha).set_axis(
+            np.array(design.variables)[system.variable]
+        )
         tables = {
             f"Equation: {name}": table[system.equation == g]
             for g, name in enumerate(design.equation_names)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from lmmediag.exceptions import FormulaError
 from lmmediag.formula.syntax.expression import Expression
+from lmmediag.formula.syntax.foreign import formula_text
 from lmmediag.formula.syntax.parser import Formula, parse
 from lmmediag.formula.syntax.tokens import Tokens, closing, split, tokenize, written
 from lmmediag.simultaneous.lags import Lags
@@ -44,7 +45,10 @@ def as_texts(given: Any, what: str) -> list[str]:
 def read_equations(given: Any, lags: Lags) -> list[Equation]:
     """Equations named by the keys of a mapping, or else by their responses."""
     is_named = isinstance(given, Mapping)
-    texts = as_texts(list(given.values()) if is_named else given, "equations")
+    listed = list(given.values()) if is_named else given
+    if isinstance(listed, list | tuple):
+        listed = list(map(formula_text, listed))
+    texts = as_texts(listed, "equations")
     if not texts:
         raise FormulaError("Give at least one equation, such as 'y ~ x'.")
     equations: list[Equation] = []

@@ -5,8 +5,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from lmmediag.base.coefficients import Coefficients
 from lmmediag.base.results import ResultsBase
 from lmmediag.diagnostics.influence import InfluenceBase
+from lmmediag.formula.matrices.aliasing import Aliasing
 
 
 class ToyInfluence(InfluenceBase):
@@ -76,8 +78,13 @@ class ToyResults(ResultsBase):
     def _contrast_df(self, contrasts):
         return self.df_resid if self.use_t else None
 
-    def _term_columns(self):
-        return self.terms or super()._term_columns()
+    @property
+    def _coefficients(self):
+        names = self.params.index
+        own = {name: [position] for position, name in enumerate(names)}
+        terms = {k: np.arange(len(names))[at] for k, at in (self.terms or own).items()}
+        known = self.params, self._covariance, self._contrast_df, self.df_resid
+        return Coefficients(*known, terms, Aliasing.none(names))
 
     def _simulator(self, influence):
         return ToySimulator(self)

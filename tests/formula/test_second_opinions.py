@@ -11,6 +11,7 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose
 
+from lmmediag import LmmediagError, MixedMEModel
 from lmmediag.formula import build_design
 from tests.formula.sample import sample
 
@@ -103,3 +104,29 @@ def test_a_basis_that_spans_the_intercept_gives_way_to_it():
     theirs = np.asarray(patsy.dmatrix("0 + cr(x, df=4)", DATA))
     assert ours.shape == theirs.shape
     assert_allclose(ours @ np.linalg.lstsq(ours, theirs, rcond=None)[0], theirs, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "text", ["y ~ x * a - 1", "np.exp(y) ~ {x + w} + x:(a + 1)", "y ~ `z 2` + w %in% (a + b)"]
+)
+def test_formulaics_formulas_and_matrices_are_taken(text):
+    data = DATA.rename(columns={"z": "z 2"})
+    endog, exog = formulaic.model_matrix(text, data)
+    from_formula = MixedMEModel.from_formula(formulaic.Formula(text), data).fit()
+    for output in ("pandas", "numpy"):
+        results = MixedMEModel(*formulaic.model_matrix(text, data, output=output)).fit()
+        assert results.model.exog_names == list(exog.columns)
+        assert results.model.endog_names == endog.columns[0]
+        assert_allclose(results.fittedvalues, from_formula.fittedvalues)
+        assert_allclose(
+            *(r.wald_test_terms().table.to_numpy(float) for r in (results, from_formula))
+        )
+        assert_allclose(results.predict(exog.model_spec.get_model_matrix(data)), results.predict())
+
+
+def test_a_formulaic_formula_may_hold_me_but_no_random_term():
+    text = "y ~ me(x, sd=0.2) * b"
+    fits = (MixedMEModel.from_formula(f, DATA).fit() for f in (text, formulaic.Formula(text)))
+    pd.testing.assert_series_equal(*(each.bse for each in fits))
+    with pytest.raises(LmmediagError, match="write the formula as text"):
+        MixedMEModel.from_formula(formulaic.Formula("y ~ x | g"), DATA)

@@ -11,7 +11,7 @@ import pytest
 
 from lmmediag import MixedMEModel
 from lmmediag.exceptions import MemoryLimitError
-from lmmediag.support import memory as _memory
+from lmmediag.support import memory
 
 # Not getrusage, whose figure on Linux starts from that of the parent process.
 LARGE_ANALYSIS = """
@@ -58,7 +58,7 @@ def peak_bytes(work):
 
 @pytest.fixture
 def small_machine(monkeypatch):
-    monkeypatch.setattr(_memory, "available_bytes", lambda: 2e8)
+    monkeypatch.setattr(memory, "available_bytes", lambda: 2e8)
 
 
 @pytest.mark.usefixtures("small_machine")

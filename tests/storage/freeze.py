@@ -45,7 +45,7 @@ def fits():
 
 
 def figures(results):
-    new = results._design.data.iloc[::7]
+    new = results._record.design.data.iloc[::7]
     groups = None if results.model.formula else new["g"]
     values = {
         "params": results.params,

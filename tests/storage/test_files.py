@@ -67,7 +67,7 @@ def test_flipped_bit_is_refused_or_harmless(results, file):
             refused += 1
         else:  # the zip's own bookkeeping, such as a date
             assert str(loaded.summary()) == str(results.summary())
-            assert loaded._design.data.equals(results._design.data)
+            assert loaded._record.design.data.equals(results._record.design.data)
     assert refused > 50
 
 

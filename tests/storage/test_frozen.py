@@ -31,7 +31,7 @@ def test_frozen_file_gives_its_figures(file):
 
 
 def test_frozen_columns_keep_their_dtypes():
-    data = MixedMEResults.load(FROZEN / "v1" / "dtypes.lmmediag")._design.data
+    data = MixedMEResults.load(FROZEN / "v1" / "dtypes.lmmediag")._record.design.data
     expected = awkward_columns()
     found = data[expected.columns].iloc[:3].reset_index(drop=True)
     pd.testing.assert_frame_equal(found, expected, check_exact=True)

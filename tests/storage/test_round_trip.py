@@ -32,7 +32,7 @@ def assert_same(loaded, results, new=NEW, **options):
     assert_series_equal(loaded.params, results.params, **CLOSE)
     assert_series_equal(loaded.resid, results.resid, **CLOSE)
     assert_frame_equal(loaded.tidy(), results.tidy(), **CLOSE)
-    assert_frame_equal(loaded._design.data, results._design.data, check_exact=True)
+    assert_frame_equal(loaded._record.design.data, results._record.design.data, check_exact=True)
     assert_frame_equal(loaded.outlier_test(), results.outlier_test(), **CLOSE)
     tables = (one.influence().summary_frame() for one in (loaded, results))
     assert_frame_equal(*tables, **CLOSE)
@@ -187,9 +187,9 @@ def test_term_that_depends_on_other_rows_still_refuses_new_ones(reload):
 def test_every_kind_of_column(reload):
     results = fit("y ~ w + ordered + (1|paris)", with_awkward_columns(sample()))
     loaded = reload(results)
-    assert_same(loaded, results, results._design.data)
-    for name, column in results._design.data.items():
-        assert list(map(type, loaded._design.data[name])) == list(map(type, column)), name
+    assert_same(loaded, results, results._record.design.data)
+    for name, column in results._record.design.data.items():
+        assert list(map(type, loaded._record.design.data[name])) == list(map(type, column)), name
     assert_series_equal(*(one.influence("h").cooks_beta for one in (loaded, results)), **CLOSE)
 
 
@@ -223,7 +223,7 @@ def test_unstorable_column_is_left_out_unless_it_is_used(reload, tmp_path):
     data = sample().assign(side=lambda frame: frame.half.map({True: Side.left, False: Side.right}))
     with pytest.warns(LmmediagWarning, match=r"left out: 'side' \(values of type Side\)"):
         loaded = reload(fit("y ~ w + (1|g)", data))
-    assert list(loaded._design.data) == list(sample())
+    assert list(loaded._record.design.data) == list(sample())
     before = (tmp_path / "fit").read_bytes()
     with pytest.raises(DataError, match="the column 'side' holds values of type Side"):
         fit("y ~ w + (1|g:side)", data).save(tmp_path / "fit")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from copy import copy
 from typing import Any
 
 import numpy as np
@@ -10,10 +9,9 @@ import numpy as np
 from lmmediag.eiv.glm.estimator import METHODS, GlmFit, Problem
 from lmmediag.eiv.glm.families import Family, read_family
 from lmmediag.eiv.glm.results import GLMMEResults
-from lmmediag.eiv.results import check_fixed_only
+from lmmediag.eiv.model import RegressionModel, check_fixed_only
 from lmmediag.exceptions import DataError, FormulaError, LmmediagError
 from lmmediag.formula import Design, build_design, caller_namespace, design_from_arrays
-from lmmediag.support.arrays import IntArray
 from lmmediag.support.options import check_choice, check_count
 from lmmediag.support.terms import ErrorModel
 from lmmediag.support.wording import where
@@ -37,7 +35,7 @@ def _choose_family(family: Family | None, design: Design) -> Family:
     return family
 
 
-class GLMMEModel:
+class GLMMEModel(RegressionModel):
     """A generalized linear model (GLM) whose covariates are measured with error (ME).
 
     It has no random effects. The link is the family's canonical one.
@@ -129,9 +127,7 @@ class GLMMEModel:
             namespace=caller_namespace(),
             allow_binary_response=family is None or family.name == "binomial",
         )
-        model = cls.__new__(cls)
-        model._set_up(design, family)
-        return model
+        return cls._from_design(design, family)
 
     def _set_up(self, design: Design, family: Family | None) -> None:
         check_fixed_only(design, "GLMMEModel")
@@ -142,16 +138,8 @@ class GLMMEModel:
                     "needs independent rows. Aggregate to one row for each group, or use "
                     "MixedMEModel for a continuous response."
                 )
-        self._design = design
+        self._adopt(design)
         self._family = _choose_family(family, design)
-        self.endog_names = design.endog_name
-        self.exog_names = list(design.names)
-
-    def _on_rows(self, rows: IntArray) -> GLMMEModel:
-        model = copy(self)
-        model._design = self._design.take(rows)
-        model.exog_names = list(model._design.names)
-        return model
 
     def fit(
         self, method: str = "stefanski", *, cov_type: str | None = None, maxiter: int = 100
@@ -205,4 +193,6 @@ class GLMMEModel:
             method=method,
             maxiter=maxiter,
         )
-        return GLMMEResults(self, GlmFit(problem), cov_type)
+        return GLMMEResults(
+            self, GlmFit(problem), method=method, cov_type=cov_type, maxiter=maxiter
+        )

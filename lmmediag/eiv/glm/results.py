@@ -11,8 +11,6 @@ import pandas as pd
 from lmmediag.eiv.glm.estimator import GlmFit
 from lmmediag.eiv.glm.influence import GLMMEInfluence
 from lmmediag.eiv.results import RegressionResults
-from lmmediag.output.summary import Summary
-from lmmediag.support.arrays import IntArray
 from lmmediag.support.options import check_choice
 
 # Below this reliability a first-order correction leaves a bias of several per cent.
@@ -46,10 +44,8 @@ class GLMMEResults(RegressionResults):
     """
 
     _fit: GlmFit
-
-    def _refit_rows(self, kept: IntArray) -> GLMMEResults:
-        options = {"cov_type": self.cov_type, "maxiter": self._fit.problem.maxiter}
-        return self.model._on_rows(kept).fit(self.method, **options)
+    _TITLE = "Generalized linear errors-in-variables model"
+    _USES_T = False
 
     def _mismeasured(self) -> Sequence[str]:
         return [source.name for source in self._design.errors.sources]
@@ -147,21 +143,9 @@ class GLMMEResults(RegressionResults):
             notes.append("Error variances estimated from replicates are treated as known.")
         return notes
 
-    def summary(self, *, alpha: float = 0.05) -> Summary:
-        """Summarize the coefficients and the measurement error.
-
-        Parameters
-        ----------
-        alpha : float, default 0.05
-            One minus the level of the confidence intervals.
-
-        Returns
-        -------
-        Summary
-        """
+    def _described(self) -> tuple[list[tuple[str, Any]], pd.DataFrame, list[str]]:
         family = self._fit.problem.family
-        header = [
-            *self._summary_header(),
+        header: list[tuple[str, Any]] = [
             ("Family", f"{family.name} ({family.link})"),
             ("Method", self.method),
             ("Deviance", self.deviance),
@@ -169,9 +153,7 @@ class GLMMEResults(RegressionResults):
         ]
         if self._design.endog_levels is not None:
             header.append(("Event", str(self._design.endog_levels[1])))
-        tables = {"Coefficients": self._coefficient_table(alpha)}
-        notes = self._design_notes()
-        if self._design.errors.sources:
-            tables["Measurement error"] = errors = self._error_table()
+        errors, notes = self._error_table(), [*self._design.errors.notes(), *self._sandwich_notes()]
+        if len(errors):
             notes += self._error_notes(errors["reliability"].min())
-        return Summary("Generalized linear errors-in-variables model", header, tables, notes)
+        return header, errors, notes

@@ -12,6 +12,7 @@ from lmmediag.formula import Design
 from lmmediag.formula.encoder import FormulaEncoder
 from lmmediag.formula.errors.me_cov import covariance_block, covariance_labels
 from lmmediag.formula.syntax.expression import Expression
+from lmmediag.formula.syntax.foreign import formula_text
 from lmmediag.formula.syntax.parser import parse, term_name
 from lmmediag.support.arrays import FloatArray
 from lmmediag.support.wording import listing, suggestion
@@ -19,7 +20,7 @@ from lmmediag.support.wording import listing, suggestion
 
 def unstated_in(formula: Any) -> dict[str, float] | None:
     """Placeholders for each bare me(x), whose variance this model reads for itself."""
-    covariates = parse(formula).mismeasured if isinstance(formula, str) else ()
+    covariates = () if formula is None else parse(formula_text(formula)).mismeasured
     return {c.label: 0.0 for c in covariates if not (c.statement or c.is_replicated)} or None
 
 

@@ -24,11 +24,11 @@ class LinearMEInfluence(ExternalScaleInfluence):
     def influence_function(self) -> pd.DataFrame:
         """The derivative of the coefficients with respect to each case's weight, times n."""
         totals = self._deletions.totals(self._fit.influence)
-        return self._frame(self._n * totals @ self._fit.basis.T)
+        return self._by_coefficient(self._n * totals @ self._fit.basis.T)
 
     @cached_property
     def resid_press(self) -> pd.Series:
         """Each case's residual from the fit without it."""
         self._require_rows("resid_press")
         moved = np.sum(self._fit.exog @ self._fit.basis * self._change, axis=1)
-        return self._series(self._fit.resid + moved, "resid_press")
+        return self._labelled(self._fit.resid + moved, "resid_press")

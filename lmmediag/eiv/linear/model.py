@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from copy import copy
 from typing import Any
 
 from lmmediag.eiv.linear.errors import error_covariance, unstated_in
 from lmmediag.eiv.linear.estimator import LinearFit
 from lmmediag.eiv.linear.results import LinearMEResults
-from lmmediag.eiv.results import check_fixed_only
+from lmmediag.eiv.model import RegressionModel, check_fixed_only
 from lmmediag.formula import Design, build_design, caller_namespace, design_from_arrays
 from lmmediag.support.arrays import IntArray
 from lmmediag.support.options import check_choice
 
 
-class LinearMEModel:
+class LinearMEModel(RegressionModel):
     """A linear relation among true values, with the response and covariates read with error.
 
     The true values obey the relation exactly: there is no error in the equation. With one
@@ -109,22 +108,16 @@ class LinearMEModel:
             collinear=collinear,
             namespace=caller_namespace(),
         )
-        model = cls.__new__(cls)
-        model._set_up(design, error_ratio, me_cov)
-        return model
+        return cls._from_design(design, error_ratio, me_cov)
 
     def _set_up(self, design: Design, error_ratio: Any, me_cov: Any) -> None:
         check_fixed_only(design, "LinearMEModel")
-        self._design = design
+        self._adopt(design)
         self._error_cov = error_covariance(design, error_ratio, me_cov)
         self._is_known = error_ratio is None
-        self.endog_names = design.endog_name
-        self.exog_names = list(design.names)
 
     def _on_rows(self, rows: IntArray) -> LinearMEModel:
-        model = copy(self)
-        model._design = self._design.take(rows)
-        model.exog_names = list(model._design.names)
+        model = super()._on_rows(rows)
         kept = [*map(self._design.names.index, model.exog_names), -1]
         model._error_cov = self._error_cov[kept][:, kept]
         return model
@@ -150,4 +143,4 @@ class LinearMEModel:
         check_choice("cov_type", cov_type, ("sandwich", "information"))
         design = self._design
         fit = LinearFit(design.endog, design.exog, design.offset, self._error_cov, self._is_known)
-        return LinearMEResults(self, fit, cov_type)
+        return LinearMEResults(self, fit, cov_type=cov_type)

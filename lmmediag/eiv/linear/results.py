@@ -13,8 +13,6 @@ from lmmediag.diagnostics.outliers import outlier_table
 from lmmediag.eiv.linear.estimator import LinearFit
 from lmmediag.eiv.linear.influence import LinearMEInfluence
 from lmmediag.eiv.results import RegressionResults
-from lmmediag.output.summary import Summary
-from lmmediag.support.arrays import FloatArray, IntArray
 
 _POOR_FIT = 0.01
 
@@ -43,12 +41,7 @@ class LinearMEResults(RegressionResults):
     """
 
     _fit: LinearFit
-
-    def _contrast_df(self, contrasts: FloatArray) -> float:
-        return self.df_resid
-
-    def _refit_rows(self, kept: IntArray) -> LinearMEResults:
-        return self.model._on_rows(kept).fit(cov_type=self.cov_type)
+    _TITLE = "Linear errors-in-variables model"
 
     def _mismeasured(self) -> Sequence[str]:
         return [self._design.names[column] for column in self._fit.mismeasured]
@@ -151,23 +144,12 @@ class LinearMEResults(RegressionResults):
         names = [self._design.endog_name, *self._mismeasured()]
         return pd.DataFrame(table, index=names)
 
-    def summary(self, *, alpha: float = 0.05) -> Summary:
-        """Summarize the coefficients and the measurement error.
-
-        Parameters
-        ----------
-        alpha : float, default 0.05
-            One minus the level of the confidence intervals.
-
-        Returns
-        -------
-        Summary
-        """
+    def _described(self) -> tuple[list[tuple[str, Any]], pd.DataFrame, list[str]]:
         from scipy.special import chdtrc
 
         fit = self._fit
-        header = [*self._summary_header(), ("Deviance", self.deviance)]
-        notes = self._design_notes()
+        header: list[tuple[str, Any]] = [("Deviance", self.deviance)]
+        notes = [*self._design.errors.notes(), *self._sandwich_notes()]
         if fit.is_known:
             pvalue = float(chdtrc(self.df_resid, fit.minimum))
             header += [("Lack of fit, chi-squared", fit.minimum), ("Lack of fit, p", pvalue)]
@@ -185,8 +167,4 @@ class LinearMEResults(RegressionResults):
             notes.append("The errors are correlated, as given.")
         if len(fit.mismeasured) == 1 and len(self.params) == 2 and np.ptp(fit.exog, 0).min() == 0:
             notes.append("With one covariate, this is Deming regression.")
-        tables = {
-            "Coefficients": self._coefficient_table(alpha),
-            "Measurement error": self._error_table(),
-        }
-        return Summary("Linear errors-in-variables model", header, tables, notes)
+        return header, self._error_table(), notes

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from lmmediag.diagnostics.changes import distances
 from lmmediag.diagnostics.ranking import ranked_summary
 from lmmediag.eiv.external import ExternalScaleInfluence
 from lmmediag.eiv.fitting import Deleted
@@ -70,7 +71,7 @@ class NonlinearMEInfluence(ExternalScaleInfluence):
 
     def _by_row(self, values: FloatArray, name: str) -> pd.Series:
         self._require_rows(name)
-        return self._series(values, name)
+        return self._labelled(values, name)
 
     @cached_property
     def resid_standardized(self) -> pd.Series:
@@ -103,25 +104,21 @@ class NonlinearMEInfluence(ExternalScaleInfluence):
         """The likelihood distance over p, with the true covariates estimated afresh."""
         rise = self._refitted[1]
         self._report(np.isnan(rise), "some row has no nearest point on the curve that results")
-        return self._series(np.maximum(rise, 0.0) / (self._p * self._fit.scale), "d1")
-
-    def _cooks(self, change: FloatArray, name: str) -> pd.Series:
-        return self._series(np.sum(change**2, axis=1) / (self._p * self._fit.scale), name)
+        return self._labelled(np.maximum(rise, 0.0) / (self._p * self._fit.scale), "d1")
 
     @cached_property
     def d2(self) -> pd.Series:
         """Cook's distance from the refitted parameters."""
-        return self._cooks(self._refits.change, "d2")
+        return self._labelled(distances(self._refits.change, self._fit.metric), "d2")
 
     @cached_property
     def d3(self) -> pd.Series:
         """The squared move of the fitted points, over p times the residuals' mean square."""
-        return self._series(self._refitted[2] / (self._p * self._vertical_variance), "d3")
+        return self._labelled(self._refitted[2] / (self._p * self._vertical_variance), "d3")
 
     @cached_property
-    def cooks_distance(self) -> tuple[pd.Series, pd.Series]:
-        """Cook's distance from `dfbeta`, and its upper tail area in F(p, n − p)."""
-        return self._with_tail(self._cooks(self._change, "cooks_distance"))
+    def _cooks_d(self) -> pd.Series:
+        return self._labelled(distances(self._change, self._fit.metric), "cooks_distance")
 
     def summary(self, *, top: int = 10) -> Summary:
         """List the cases with the largest Cook's distance, and the cut-offs they pass.

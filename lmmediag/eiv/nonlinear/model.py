@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from copy import copy
 from dataclasses import replace
 from typing import Any
 
+from lmmediag.eiv.model import RegressionModel
 from lmmediag.eiv.nonlinear.checks import check_solution, check_start, read_errors
 from lmmediag.eiv.nonlinear.curve import Curve
 from lmmediag.eiv.nonlinear.design import CurveDesign, curve_from_arrays, curve_from_formula
@@ -15,12 +15,12 @@ from lmmediag.eiv.nonlinear.results import NonlinearMEResults
 from lmmediag.eiv.nonlinear.solver import MAXITER, solve
 from lmmediag.exceptions import ConvergenceWarning
 from lmmediag.formula import caller_namespace
-from lmmediag.support.arrays import FloatArray, IntArray
+from lmmediag.support.arrays import IntArray
 from lmmediag.support.options import check_choice, check_count
 from lmmediag.support.warn import warn_at_caller
 
 
-class NonlinearMEModel:
+class NonlinearMEModel(RegressionModel):
     """A curve through true values, with the response and covariates read with error.
 
     It is fitted by orthogonal distance regression. The true values lie on the curve exactly:
@@ -111,23 +111,19 @@ class NonlinearMEModel:
         NonlinearMEModel
         """
         design = curve_from_formula(formula, data, start, subset, missing, caller_namespace())
-        model = cls.__new__(cls)
-        model._set_up(design, error_ratio, me_cov)
-        return model
+        return cls._from_design(design, error_ratio, me_cov)
 
     def _set_up(self, design: CurveDesign, error_ratio: Any, me_cov: Any) -> None:
         noisy, ratio, self._error_note = read_errors(design, error_ratio, me_cov)
         columns = tuple(design.covariates.values())
-        self._design = design
+        self._adopt(design)
         self._curve = Curve(design.function, design.endog, columns, noisy, ratio)
         self._is_known = me_cov is not None
-        self.endog_names = design.endog_name
-        self.exog_names = [str(name) for name in design.covariates]
         check_start(design, self._curve)
 
-    def _on_rows(self, rows: IntArray, start: FloatArray) -> NonlinearMEModel:
-        model = copy(self)
-        model._design = replace(self._design.take(rows), start=start)
+    def _on_rows(self, rows: IntArray, start: Any = None) -> NonlinearMEModel:
+        model = super()._on_rows(rows)
+        model._design = replace(model._design, start=start)
         model._curve = self._curve.take(rows)
         check_start(model._design, model._curve)
         return model
@@ -167,4 +163,5 @@ class NonlinearMEModel:
                 "and check that the curve is smooth and can follow the data.",
                 ConvergenceWarning,
             )
-        return NonlinearMEResults(self, CurveFit(solution, self._is_known), cov_type, maxiter)
+        fit = CurveFit(solution, self._is_known)
+        return NonlinearMEResults(self, fit, cov_type=cov_type, maxiter=maxiter)

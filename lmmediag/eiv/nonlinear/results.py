@@ -14,8 +14,7 @@ from lmmediag.eiv.nonlinear.influence import NonlinearMEInfluence
 from lmmediag.eiv.results import RegressionResults
 from lmmediag.exceptions import FitError, LmmediagError
 from lmmediag.output import plots
-from lmmediag.output.summary import Summary
-from lmmediag.support.arrays import FloatArray, IntArray
+from lmmediag.support.arrays import IntArray
 from lmmediag.support.options import check_choice
 
 if TYPE_CHECKING:
@@ -47,19 +46,16 @@ class NonlinearMEResults(RegressionResults):
     """
 
     _fit: CurveFit
+    _TITLE = "Nonlinear errors-in-variables model"
+    _PARAMS_TITLE = "Parameters"
 
-    def __init__(self, model: Any, fit: CurveFit, cov_type: str, maxiter: int) -> None:
-        super().__init__(model, fit, cov_type)
+    def __init__(self, model: Any, fit: CurveFit, **options: Any) -> None:
+        super().__init__(model, fit, **options)
         self.converged = fit.solution.converged
         self.ssr = fit.solution.sum_of_squares
-        self._maxiter = maxiter
-
-    def _contrast_df(self, contrasts: FloatArray) -> float:
-        return self.df_resid
 
     def _refit_rows(self, kept: IntArray) -> NonlinearMEResults:
-        model = self.model._on_rows(kept, self._fit.params)
-        return model.fit(cov_type=self.cov_type, maxiter=self._maxiter)
+        return self.model._on_rows(kept, self._fit.params).fit(**self._options)
 
     @property
     def _noisy_names(self) -> list[str]:
@@ -195,22 +191,11 @@ class NonlinearMEResults(RegressionResults):
             ax=ax,
         )
 
-    def summary(self, *, alpha: float = 0.05) -> Summary:
-        """Summarize the parameters and the measurement error.
-
-        Parameters
-        ----------
-        alpha : float, default 0.05
-            One minus the level of the confidence intervals.
-
-        Returns
-        -------
-        Summary
-        """
+    def _described(self) -> tuple[list[tuple[str, Any]], pd.DataFrame, list[str]]:
         from scipy.special import chdtrc
 
         fit, ratio = self._fit, self._fit.curve.ratio
-        header = [*self._summary_header(), ("Converged", self.converged)]
+        header: list[tuple[str, Any]] = [("Converged", self.converged)]
         header.append(("Sum of squared distances", self.ssr))
         errors = {"variance": self.scale * ratio.diagonal()}
         if fit.is_known:
@@ -223,8 +208,4 @@ class NonlinearMEResults(RegressionResults):
             notes.append("The errors are correlated, as given.")
         if not self.converged:
             notes.insert(0, "The search did not reach a minimum. Do not rely on these figures.")
-        tables = {
-            "Parameters": self._coefficient_table(alpha),
-            "Measurement error": pd.DataFrame(errors, self._mismeasured()),
-        }
-        return Summary("Nonlinear errors-in-variables model", header, tables, notes)
+        return header, pd.DataFrame(errors, self._mismeasured()), notes

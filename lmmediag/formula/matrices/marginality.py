@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Sequence
+from functools import lru_cache
 from itertools import combinations
 from typing import TypeAlias
 
+import pandas as pd
+
 from lmmediag.exceptions import LmmediagWarning
-from lmmediag.formula.syntax.parser import Term, Variable, term_name
+from lmmediag.formula.syntax.parser import Term, Variable, term_name, variables
 from lmmediag.support.warn import warn_at_caller
 
-# A product of variables, each with whether it keeps all its columns rather than contrasts.
+# A *block* is a product of variables, each with whether it keeps all its columns or has contrasts.
 Block: TypeAlias = tuple[tuple[Variable, bool], ...]
 
 
@@ -25,31 +28,34 @@ def _pieces(term: Term, in_full: Collection[Variable]) -> Iterator[Term]:
 def full_rank_blocks(
     terms: Sequence[Term], factors: Collection[Variable]
 ) -> dict[Term, list[Block]]:
-    """Give each term the columns that earlier terms do not already span.
-
-    The pieces not yet taken are kept, and two that differ by one factor merge into that factor's
-    dummies. This is patsy's rule.
-    """
-    taken: set[frozenset[Variable]] = set()
-    blocks: dict[Term, list[Block]] = {}
-    for term in terms:
-        fresh = [piece for piece in _pieces(term, factors) if frozenset(piece) not in taken]
-        taken.update(map(frozenset, fresh))
-        pieces = [{variable: variable not in factors for variable in piece} for piece in fresh]
-        while _merge_one(pieces):
-            pass
-        blocks[term] = [tuple((v, piece[v]) for v in term if v in piece) for piece in pieces]
-    return blocks
+    """Give each term the columns that earlier terms do not already span."""
+    listed = set(map(frozenset, terms))
+    margins = (frozenset(term) - {v} for term in terms for v in term if v in factors)
+    if listed.issuperset(margins):  # the usual case, in which every factor has contrasts
+        return {term: [tuple((v, v not in factors) for v in term)] for term in terms}
+    names = {v: f"{'f' if v in factors else 'x'}{k}" for k, v in enumerate(variables(terms))}
+    coded = _formulaic_coding(tuple(tuple(names[v] for v in term) for term in terms))
+    return {
+        term: [tuple((v, own[names[v]]) for v in term if names[v] in own) for own in blocks]
+        for term, blocks in zip(terms, coded, strict=True)
+    }
 
 
-def _merge_one(pieces: list[dict[Variable, bool]]) -> bool:
-    for short, long in combinations(pieces, 2):
-        if len(long) == len(short) + 1 and short.items() <= long.items():
-            (extra,) = long.keys() - short.keys()
-            long[extra] = True
-            pieces.remove(short)
-            return True
-    return False
+@lru_cache(maxsize=256)
+def _formulaic_coding(terms: tuple[tuple[str, ...], ...]) -> list[list[dict[str, bool]]]:
+    """formulaic's choice, read off a table of two rows in which the names f… are factors."""
+    from formulaic import model_matrix
+
+    table = {name: ["a", "b"] if name[0] == "f" else [1.0, 2.0] for term in terms for name in term}
+    formula = " + ".join(["0", *(":".join(term) or "1" for term in terms)])
+    structure = model_matrix(formula, pd.DataFrame(table), context={}).model_spec.structure
+    return [
+        [
+            {part.factor.expr: not part.reduced for part in block.factors}
+            for block in row.scoped_terms
+        ]
+        for row in structure
+    ]
 
 
 def warn_if_unlike_r(

@@ -1,4 +1,4 @@
-"""From a design and the caller's options to a fit, or to an error that says why there is none."""
+"""From a problem and the caller's options to a fit, or to an error that says why there is none."""
 
 from __future__ import annotations
 
@@ -8,16 +8,14 @@ from numbers import Real
 import numpy as np
 
 from lmmediag.exceptions import ConvergenceWarning, FitError, LmmediagError
-from lmmediag.formula import Design
 from lmmediag.mixed.core.fit import Fit
 from lmmediag.mixed.core.identification import identified_part
-from lmmediag.mixed.core.problem import Problem, build_problem
+from lmmediag.mixed.core.problem import Problem
 from lmmediag.mixed.core.refusal import too_much_error
 from lmmediag.mixed.core.shrinkage import Shrinkage, choose_penalty
 from lmmediag.mixed.core.solvers.solve import Settings, solve_problem
 from lmmediag.support.arrays import FloatArray
 from lmmediag.support.options import check_choice, check_count
-from lmmediag.support.threads import row_work
 from lmmediag.support.warn import warn_at_caller
 
 
@@ -58,18 +56,11 @@ class FitOptions:
         return Settings(bool(self.reml), method, self.maxiter, self.tol, identified=identified)
 
 
-def problem_of(design: Design) -> Problem:
-    """The design in standardized form."""
-    response = design.endog if design.offset is None else design.endog - design.offset
-    with row_work(len(response)):
-        return build_problem(response, design.exog, design.exog_root, design.random, design.errors)
-
-
-def fit_problem(design: Design, problem: Problem, options: FitOptions) -> tuple[Fit, FitOptions]:
+def fit_problem(problem: Problem, exog: FloatArray, options: FitOptions) -> tuple[Fit, FitOptions]:
     """The fit, and the options with any default d or alpha filled in."""
     fit = solved(problem, options.settings(problem))
     if options.shrinkage is not None:
-        shrinkage, penalty = choose_penalty(options.shrinkage, fit, design.exog)
+        shrinkage, penalty = choose_penalty(options.shrinkage, fit, exog)
         options = replace(options, shrinkage=shrinkage)
         fit = solved(problem, replace(fit.settings, penalty=penalty), fit.theta)
     if not fit.converged:

@@ -7,7 +7,11 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from lmmediag.exceptions import LmmediagError
+from lmmediag.mixed.inference.prediction import predict
+from lmmediag.mixed.influence.outliers import residuals as scaled
+from lmmediag.mixed.influence.results import influence_of
 from lmmediag.mixed.naming import effect_names
+from lmmediag.mixed.record import FitRecord
 from lmmediag.output import plots
 from lmmediag.support.options import check_choice
 
@@ -15,67 +19,63 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from lmmediag.mixed.diagnosed import MixedDiagnostics
 
-
-def _fitted_values(results: MixedDiagnostics, kind: str) -> pd.Series:
+def _fitted_values(record: FitRecord, kind: str) -> pd.Series:
     """Fitted values, less the part of their measurement error that the residual reveals.
 
     An error that raises a fitted value lowers its residual, which would tilt the plot of a
     correct model. The error's share of each residual is handed back, and the tilt goes.
     """
-    fitted = results.predict(random=kind == "conditional")
-    if results._design.errors.is_zero:
+    fitted = predict(record, None, kind == "conditional", False, None)
+    if record.design.errors.is_zero:
         return fitted.rename("Fitted value")
-    rows = results._rows
+    rows = record.rows
     variance = rows.conditional_variance if kind == "conditional" else rows.marginal_variance
-    share = variance(0.0) / variance(results._fit.mean_square)
-    adjusted = fitted + share * results.residuals(kind).to_numpy()
+    share = variance(0.0) / variance(record.fit.mean_square)
+    adjusted = fitted + share * scaled(record, kind, "raw").to_numpy()
     return adjusted.rename("Fitted value, adjusted for error")
 
 
-def plot_residuals(results: MixedDiagnostics, kind: str, n_labels: int, ax: Axes | None) -> Figure:
+def plot_residuals(record: FitRecord, kind: str, n_labels: int, ax: Axes | None) -> Figure:
     """Studentized residuals against fitted values."""
-    residuals = results.residuals(kind, "internal").rename("Studentized residual")
-    fitted = _fitted_values(results, kind)
+    residuals = scaled(record, kind, "internal").rename("Studentized residual")
+    fitted = _fitted_values(record, kind)
     title = f"{kind.capitalize()} residuals"
     return plots.scatter_plot(fitted, residuals, hline=0.0, n_labels=n_labels, title=title, ax=ax)
 
 
-def plot_qq(results: MixedDiagnostics, kind: str, n_labels: int, ax: Axes | None) -> Figure:
+def plot_qq(record: FitRecord, kind: str, n_labels: int, ax: Axes | None) -> Figure:
     """A normal quantile plot of the studentized residuals."""
-    residuals = results.residuals(kind, "internal").rename("Studentized residual")
+    residuals = scaled(record, kind, "internal").rename("Studentized residual")
     return plots.qq_plot(residuals, n_labels=n_labels, title="Normality of residuals", ax=ax)
 
 
-def plot_ranef_qq(
-    results: MixedDiagnostics, effect: str | None, n_labels: int, ax: Axes | None
-) -> Figure:
+def plot_ranef_qq(record: FitRecord, effect: str | None, n_labels: int, ax: Axes | None) -> Figure:
     """A normal quantile plot of one random effect."""
-    design = results._design
+    design = record.design
     if not design.random:
         raise LmmediagError("The model has no random effects to plot. Use plot_qq().")
     names = effect_names(design)
     effect = names[0] if effect is None else effect
     check_choice("random effect", effect, names)
-    columns = [(t.factor, c) for t, table in zip(design.random, results._effects) for c in table.T]
+    columns = [(t.factor, c) for t, table in zip(design.random, record.effects) for c in table.T]
     factor, values = columns[names.index(effect)]
     series = pd.Series(values, design.levels[factor], name=f"Predicted effect: {effect}")
     return plots.qq_plot(series, n_labels=n_labels, title="Normality of random effects", ax=ax)
 
 
-def plot_diagnostics(results: MixedDiagnostics, n_labels: int, fig: Figure | None) -> Figure:
+def plot_diagnostics(record: FitRecord, n_labels: int, fig: Figure | None) -> Figure:
     """Six plots on one sheet."""
     fig = plots.new_figure(fig, (14, 8))
     axes = fig.subplots(2, 3).ravel()
-    influence = results.influence()
-    plot_residuals(results, "conditional", n_labels, axes[0])
-    plot_qq(results, "conditional", n_labels, axes[1])
+    influence = influence_of(record)
+    plot_residuals(record, "conditional", n_labels, axes[0])
+    plot_qq(record, "conditional", n_labels, axes[1])
     influence.plot_influence(n_labels=n_labels, ax=axes[3])
     influence.plot_index("cooks_distance", n_labels=n_labels, ax=axes[4])
     axes[4].set_title("Influence on the fixed effects")
-    if results._design.random:
-        plot_ranef_qq(results, None, n_labels, axes[2])
+    if record.design.random:
+        plot_ranef_qq(record, None, n_labels, axes[2])
         influence.plot_index("cooks_ranef", n_labels=n_labels, ax=axes[5])
         axes[5].set_title("Influence on the random effects")
     else:

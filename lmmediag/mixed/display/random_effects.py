@@ -1,4 +1,4 @@
-"""MixedLM's dict of a Series for each group, without the cost of making them all."""
+"""The predicted random effects, laid out as by lme4 and as by MixedLM."""
 
 from __future__ import annotations
 
@@ -7,6 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from lmmediag.mixed.naming import effect_names, factor_names
+from lmmediag.mixed.record import FitRecord
+from lmmediag.support.arrays import FloatArray
 
 
 class SeriesByGroup(dict[Any, Any]):
@@ -49,3 +53,21 @@ class SeriesByGroup(dict[Any, Any]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return dict, (dict(self),)
+
+
+def ranef(record: FitRecord) -> dict[str, pd.DataFrame]:
+    """For each factor, levels × effects."""
+    columns: dict[str, dict[str, FloatArray]] = {name: {} for name in factor_names(record.design)}
+    for term, effects in zip(record.design.random, record.effects):
+        columns[term.factor].update(zip(term.columns, effects.T))
+    levels = record.design.levels
+    return {name: pd.DataFrame(values, index=levels[name]) for name, values in columns.items()}
+
+
+def series_by_group(record: FitRecord) -> SeriesByGroup:
+    """The same by group, with the effects named as in `vcomp`."""
+    tables, names = ranef(record), effect_names(record.design)
+    owners = [term.factor for term in record.design.random for _ in term.columns]
+    for factor, table in tables.items():
+        table.columns = pd.Index([name for name, own in zip(names, owners) if own == factor])
+    return SeriesByGroup(tables)

@@ -5,17 +5,17 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import TYPE_CHECKING
 
 from lmmediag.diagnostics.labels import list_text
 from lmmediag.exceptions import LmmediagError
+from lmmediag.mixed.display.plots import plot_qq, plot_ranef_qq, plot_residuals
+from lmmediag.mixed.display.summary import summarize
+from lmmediag.mixed.inference.comparisons import compare_naive
+from lmmediag.mixed.influence.results import MixedMEInfluence, influence_of
 from lmmediag.mixed.naming import factor_names
+from lmmediag.mixed.record import FitRecord
 from lmmediag.output.report import Page, Plot
 from lmmediag.support.files import FilePath, check_writable
-
-if TYPE_CHECKING:
-    from lmmediag.mixed.influence.results import MixedMEInfluence
-    from lmmediag.mixed.results import MixedMEResults
 
 _MOST_LISTED = 20
 _MOST_EFFECT_PLOTS = 8
@@ -23,23 +23,23 @@ _N_LABELS = 3
 _FAR_BELOW = 10  # a cut-off this many times the largest value would flatten its plot
 
 
-def write_report(results: MixedMEResults, path: FilePath, also_by: Sequence[str] = ()) -> None:
+def write_report(record: FitRecord, path: FilePath, also_by: Sequence[str] = ()) -> None:
     """Write the page, with a section for each grouping factor and each column in `also_by`."""
     check_writable(path)
-    design, summary = results._design, results.summary()
+    design, summary = record.design, summarize(record, 0.05)
     page = Page(summary.title, design.formula or f"Response: {design.endog_name}")
     with _section(page, "Model"):
-        page.paragraph(_model_reading(results))
+        page.paragraph(_model_reading(record))
         page.summary(summary)
     with _section(page, "Naive against corrected"):
-        _add_comparison(page, results)
+        _add_comparison(page, record)
     with _section(page, "Flagged cases"):
-        _add_cases(page, results)
+        _add_cases(page, record)
     for by in dict.fromkeys([*factor_names(design), *also_by]):
         with _section(page, f"Flagged groups: {by}"):
-            _add_groups(page, results, by)
+            _add_groups(page, record, by)
     with _section(page, "Assumptions"):
-        _add_assumptions(page, results)
+        _add_assumptions(page, record)
     page.write(path)
 
 
@@ -53,20 +53,20 @@ def _section(page: Page, heading: str) -> Iterator[None]:
         page.paragraph(f"This part could not be worked out. {error}")
 
 
-def _model_reading(results: MixedMEResults) -> str:
+def _model_reading(record: FitRecord) -> str:
     text = (
         "Each coefficient is the change in the response for one unit of its term, the other "
         "terms held fixed."
     )
-    if results._design.random:
+    if record.design.random:
         text += " The variances divide what is left between the groups and the rows within them."
-    if not results._design.errors.is_zero:
+    if not record.design.errors.is_zero:
         text += " The reliability is the share of a covariate's variance that is not error."
     return text
 
 
-def _add_comparison(page: Page, results: MixedMEResults) -> None:
-    if results._design.errors.is_zero:
+def _add_comparison(page: Page, record: FitRecord) -> None:
+    if record.design.errors.is_zero:
         page.paragraph(
             "No covariate is stated to have measurement error, so nothing was corrected and the "
             "naive fit is the one above."
@@ -77,14 +77,14 @@ def _add_comparison(page: Page, results: MixedMEResults) -> None:
         "mismeasured one towards zero. Where the change is large beside the standard error, the "
         "conclusion rests on the error variance being right."
     )
-    page.table(results.compare_naive())
+    page.table(compare_naive(record))
 
 
-def _measures_reading(results: MixedMEResults) -> str:
+def _measures_reading(record: FitRecord) -> str:
     random = "cooks_ranef in the random effects, cooks_gamma in the variances, "
     return (
         "cooks_beta measures the change in the coefficients, "
-        f"{random if results._design.random else ''}and cov_trace in the coefficients' precision; "
+        f"{random if record.design.random else ''}and cov_trace in the coefficients' precision; "
         "student_resid is how far the case lies from what the others predict, in standard errors."
     )
 
@@ -99,11 +99,11 @@ def _add_ranking(page: Page, influence: MixedMEInfluence) -> None:
         )
 
 
-def _add_cases(page: Page, results: MixedMEResults) -> None:
-    influence = results.influence()
+def _add_cases(page: Page, record: FitRecord) -> None:
+    influence = influence_of(record)
     page.paragraph(
         f"Each case is left out in turn, and up to {_MOST_LISTED} of the most unusual are listed. "
-        f"{_measures_reading(results)} A flag is a reason to check a case, not to delete it."
+        f"{_measures_reading(record)} A flag is a reason to check a case, not to delete it."
     )
     _add_ranking(page, influence)
     index_plot = partial(influence.plot_index, n_labels=_N_LABELS)
@@ -126,7 +126,7 @@ def _add_cases(page: Page, results: MixedMEResults) -> None:
             partial(index_plot, "cov_ratio"),
         ),
     ]
-    if results._design.random:
+    if record.design.random:
         reading = "A case that stands far above the rest moves the predicted effect of its group."
         plots.append(
             Plot("Influence on the random effects", reading, partial(index_plot, "cooks_ranef"))
@@ -134,8 +134,8 @@ def _add_cases(page: Page, results: MixedMEResults) -> None:
     page.plots(plots)
 
 
-def _add_groups(page: Page, results: MixedMEResults, by: str) -> None:
-    influence = results.influence(by)
+def _add_groups(page: Page, record: FitRecord, by: str) -> None:
+    influence = influence_of(record, by)
     page.paragraph(
         f"All the rows of each {by} are left out together, which can show what no single case "
         "does. The measures are those for cases, except that student_resid tests all the group's "
@@ -149,7 +149,7 @@ def _add_groups(page: Page, results: MixedMEResults, by: str) -> None:
     reading += " would take the coefficients outside their 90% confidence region."
     title = f"Influence of each {by} on the coefficients"
     plots = [Plot(title, reading, partial(index_plot, measure))]
-    if results._design.random:
+    if record.design.random:
         plots.append(
             Plot(
                 f"Influence of each {by} on the variances",
@@ -160,29 +160,29 @@ def _add_groups(page: Page, results: MixedMEResults, by: str) -> None:
     page.plots(plots)
 
 
-def _add_assumptions(page: Page, results: MixedMEResults) -> None:
+def _add_assumptions(page: Page, record: FitRecord) -> None:
     page.paragraph("The model takes its errors and any random effects as normal, with even spread.")
     plots = [
         Plot(
             "Residuals against fitted values",
             "Expect an even band around zero: a curve suggests a missing term, and a funnel a "
             "variance that is not constant.",
-            results.plot_residuals,
+            partial(plot_residuals, record, "conditional", _N_LABELS),
         ),
         Plot(
             "Normality of the residuals",
             "Normal residuals follow the line; ends that bend away show heavy tails or skew.",
-            results.plot_qq,
+            partial(plot_qq, record, "conditional", _N_LABELS),
         ),
     ]
-    variances = results.vcomp
+    variances = record.vcomp
     varying = variances.index[variances > 0]
     plots += [
         Plot(
             f"Normality of the random effect {effect}",
             "Each point is a group, and one far from the line differs from the others by more "
             "than a normal distribution allows.",
-            partial(results.plot_ranef_qq, effect),
+            partial(plot_ranef_qq, record, effect, _N_LABELS),
         )
         for effect in varying[:_MOST_EFFECT_PLOTS]
     ]

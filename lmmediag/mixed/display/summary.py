@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,39 +11,37 @@ import pandas as pd
 from lmmediag.diagnostics.labels import list_text
 from lmmediag.mixed.core.identification import held_at_zero, identified_part
 from lmmediag.mixed.naming import RESIDUAL, covariance_pairs
+from lmmediag.mixed.record import FitRecord
 from lmmediag.output.summary import Summary
-
-if TYPE_CHECKING:
-    from lmmediag.mixed.estimates import MixedEstimates
 
 _SEVERE_INFLATION = 10.0
 _FEW_GROUPS = 15
 
 
-def _header(results: MixedEstimates) -> dict[str, Any]:
-    design, has_error = results._design, not results._design.errors.is_zero
-    criterion = "REML" if results.reml else "ML"
+def _header(record: FitRecord) -> dict[str, Any]:
+    design, has_error = record.design, not record.design.errors.is_zero
+    criterion = "REML" if record.fit.settings.reml else "ML"
     header: dict[str, Any] = {"Formula": design.formula} if design.formula else {}
     header["Dependent variable"] = design.endog_name
     header["Method"] = f"corrected {criterion}" if has_error else criterion
-    request = results._options.shrinkage
+    request = record.options.shrinkage
     if request is not None:
         name = "Liu d" if request.kind == "liu" else "Ridge alpha"
         header[f"{name} ({'standardized' if request.standardize else 'raw'})"] = request.value
-    header["Observations"] = results.nobs
+    header["Observations"] = record.fit.problem.nobs
     header["Dropped as missing"] = design.n_dropped
-    header["Standard errors"] = results.cov_type if has_error else "information"
+    header["Standard errors"] = record.options.cov_type if has_error else "information"
     header["Converged"] = (
-        "yes, singular" if results.converged and results.is_singular else results.converged
+        "yes, singular" if record.fit.converged and record.fit.is_singular else record.fit.converged
     )
-    return {**header, "Log-likelihood": results.llf, "AIC": results.aic, "BIC": results.bic}
+    return {**header, "Log-likelihood": record.llf, "AIC": record.aic, "BIC": record.bic}
 
 
-def _variances(results: MixedEstimates) -> pd.DataFrame:
-    design, covariance = results._design, results.cov_re.to_numpy()
-    variances = np.append(covariance.diagonal(), results.scale)
+def _variances(record: FitRecord) -> pd.DataFrame:
+    design, covariance = record.design, record.cov_re.to_numpy()
+    variances = np.append(covariance.diagonal(), record.scale)
     groups = [term.n_levels for term in design.random for _ in term.columns]
-    names = [*results.vcomp.index, RESIDUAL]
+    names = [*record.vcomp.index, RESIDUAL]
     table = pd.DataFrame(
         {"groups": np.array([*groups, None]), "variance": variances, "std dev": np.sqrt(variances)},
         index=names,
@@ -57,8 +55,8 @@ def _variances(results: MixedEstimates) -> pd.DataFrame:
     return table
 
 
-def _errors(results: MixedEstimates) -> pd.DataFrame:
-    errors = results._design.errors
+def _errors(record: FitRecord) -> pd.DataFrame:
+    errors = record.design.errors
     observed = np.array([source.observed_variance for source in errors.sources])
     table = pd.DataFrame(
         {
@@ -73,10 +71,10 @@ def _errors(results: MixedEstimates) -> pd.DataFrame:
     return table
 
 
-def _boundary_notes(results: MixedEstimates) -> list[str]:
+def _boundary_notes(record: FitRecord) -> list[str]:
     """What is on the boundary. Whether a simpler term fits as well is not known from that."""
-    design, fit, notes = results._design, results._fit, []
-    names, covariance = results.vcomp.index, results.cov_re.to_numpy()
+    design, fit, notes = record.design, record.fit, []
+    names, covariance = record.vcomp.index, record.cov_re.to_numpy()
     held = held_at_zero(fit.problem, identified_part(fit.problem))
     if held:
         notes.append(
@@ -108,18 +106,18 @@ def _boundary_notes(results: MixedEstimates) -> list[str]:
     return notes
 
 
-def _notes(results: MixedEstimates) -> list[str]:
-    design, notes = results._design, []
-    if not results.converged:
+def _notes(record: FitRecord) -> list[str]:
+    design, notes = record.design, []
+    if not record.fit.converged:
         notes.append("The fit did not converge, so none of these figures can be relied on.")
     errors = design.errors
-    notes += [*design.aliasing.notes(), *_boundary_notes(results), *errors.notes()]
-    if not errors.is_zero and results.cov_type == "information":
+    notes += [*design.aliasing.notes(), *_boundary_notes(record), *errors.notes()]
+    if not errors.is_zero and record.options.cov_type == "information":
         notes.append("These standard errors leave out the noise of the measurement error.")
-    if results._options.shrinkage is not None:
+    if record.options.shrinkage is not None:
         notes.append("Standard errors and intervals leave out the bias that shrinkage brings.")
     else:
-        inflation = results.vif
+        inflation = record.vif
         if inflation.max() > _SEVERE_INFLATION:
             notes.append(
                 f"Severe collinearity: {inflation.idxmax()} has a variance inflation factor of "
@@ -127,7 +125,7 @@ def _notes(results: MixedEstimates) -> list[str]:
                 "drop a covariate, or try fit_liu() or fit_ridge()."
             )
         fewest = min(design.random, key=lambda term: term.n_levels, default=None)
-        if fewest and fewest.n_levels < _FEW_GROUPS and results._options.ddf is None:
+        if fewest and fewest.n_levels < _FEW_GROUPS and record.options.ddf is None:
             notes.append(
                 f"{fewest.factor} has only {fewest.n_levels} groups, so z tests may be liberal. "
                 "Consider fit(reml=True, ddf='satterthwaite')."
@@ -135,11 +133,11 @@ def _notes(results: MixedEstimates) -> list[str]:
     return notes
 
 
-def summarize(results: MixedEstimates, alpha: float) -> Summary:
+def summarize(record: FitRecord, alpha: float) -> Summary:
     """The summary of a fit."""
-    tables = {"Fixed effects": results._coefficient_table(alpha), "Variances": _variances(results)}
-    title = "Linear mixed model" if results._design.random else "Linear model"
-    if results._design.errors.sources:
-        tables["Measurement error"] = _errors(results)
+    tables = {"Fixed effects": record.coefficients.table(alpha), "Variances": _variances(record)}
+    title = "Linear mixed model" if record.design.random else "Linear model"
+    if record.design.errors.sources:
+        tables["Measurement error"] = _errors(record)
         title += " with measurement error"
-    return Summary(title, _header(results), tables, _notes(results))
+    return Summary(title, _header(record), tables, _notes(record))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,15 +15,12 @@ from lmmediag.mixed.core.simulation.replicates import (
     Replicates,
     join,
 )
-from lmmediag.mixed.influence.local import outermost_factor
-from lmmediag.mixed.naming import RESIDUAL, effect_names, group_codes
+from lmmediag.mixed.naming import RESIDUAL, effect_names, group_codes, outermost_factor
+from lmmediag.mixed.record import FitRecord
 from lmmediag.output.summary import Summary
 from lmmediag.support.options import check_alpha, check_choice, check_count
 from lmmediag.support.parallel import Seed, map_batches, seed_entropy
 from lmmediag.support.warn import warn_at_caller
-
-if TYPE_CHECKING:
-    from lmmediag.mixed.estimates import MixedEstimates
 
 
 class Bootstrap:
@@ -43,15 +40,15 @@ class Bootstrap:
         Those that could not be fitted, and are left out.
     """
 
-    def __init__(self, results: MixedEstimates, fits: Replicates, method: str, n_boot: int) -> None:
-        problem, numbers = results._fit.problem, pd.Index(fits.numbers, name="replicate")
+    def __init__(self, record: FitRecord, fits: Replicates, method: str, n_boot: int) -> None:
+        problem, numbers = record.fit.problem, pd.Index(fits.numbers, name="replicate")
         scale = fits.scale * problem.unit**2
         ratios = np.einsum("sii->si", problem.components.in_caller_units(fits.theta))
-        self.params = pd.DataFrame(problem.coefficients(fits.weights), numbers, results._names)
-        self.vcomp = pd.DataFrame(ratios * scale[:, None], numbers, effect_names(results._design))
+        self.params = pd.DataFrame(problem.coefficients(fits.weights), numbers, record.names)
+        self.vcomp = pd.DataFrame(ratios * scale[:, None], numbers, effect_names(record.design))
         self.scale = pd.Series(scale, numbers, name=RESIDUAL)
         self.method, self.n_boot, self.n_failed = method, n_boot, n_boot - len(numbers)
-        self._fitted = results.params.to_numpy(), np.append(results.vcomp, results.scale)
+        self._fitted = record.params.to_numpy(), np.append(record.vcomp, record.scale)
 
     @property
     def bse(self) -> pd.Series:
@@ -105,16 +102,16 @@ def _percentiles(values: pd.DataFrame, alpha: float) -> pd.DataFrame:
     return pd.DataFrame(limits.T, values.columns, [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"])
 
 
-def _group_bootstrap(results: MixedEstimates, by: Any, entropy: int) -> GroupBootstrap:
-    by = outermost_factor(results, "resample") if by is None else by
-    codes = np.arange(results.nobs) if by is None else group_codes(results._design, by)[0]
+def _group_bootstrap(record: FitRecord, by: Any, entropy: int) -> GroupBootstrap:
+    by = outermost_factor(record.fit.problem.layout, "resample") if by is None else by
+    codes = np.arange(record.fit.problem.nobs) if by is None else group_codes(record.design, by)[0]
     if codes.min() < 0 or codes.max() < 1:
         raise DataError("by= must put every row of the fit in one of at least two groups.")
-    return GroupBootstrap(results._fit, codes, entropy)
+    return GroupBootstrap(record.fit, codes, entropy)
 
 
 def bootstrap(
-    results: MixedEstimates,
+    record: FitRecord,
     n_boot: int,
     method: str,
     by: Any,
@@ -128,9 +125,9 @@ def bootstrap(
     entropy = seed_entropy(seed)
     task: GroupBootstrap | ParametricBootstrap
     if method == "groups":
-        task = _group_bootstrap(results, by, entropy)
+        task = _group_bootstrap(record, by, entropy)
     elif by is None:
-        task = ParametricBootstrap(results._fit, DataGenerator(results._fit), entropy)
+        task = ParametricBootstrap(record.fit, DataGenerator(record.fit), entropy)
     else:
         raise LmmediagError("by= names the groups to resample, so it needs method='groups'.")
     batches = map_batches(
@@ -141,7 +138,7 @@ def bootstrap(
         progress=progress,
         label="Bootstrap",
     )
-    outcome = Bootstrap(results, join(list(batches)), method, n_boot)
+    outcome = Bootstrap(record, join(list(batches)), method, n_boot)
     if outcome.n_failed:
         message = (
             f"{outcome.n_failed:,} of {n_boot:,} bootstrap replicates could not be fitted: they "

@@ -12,7 +12,8 @@ import pandas as pd
 from lmmediag.diagnostics.labels import list_text
 from lmmediag.exceptions import DataError, LmmediagError
 from lmmediag.formula import Design, NewData
-from lmmediag.support.arrays import FloatArray
+from lmmediag.mixed.record import FitRecord
+from lmmediag.support.options import check_flags
 from lmmediag.support.wording import listing, suggestion
 
 
@@ -54,16 +55,20 @@ def new_rows(
     return new
 
 
-def predicted(
-    design: Design,
-    rows: NewData,
-    factors: Sequence[str],
-    params: FloatArray,
-    effects: Sequence[FloatArray],
+def predict(
+    record: FitRecord, exog: Any, random: Any, allow_new_levels: bool, groups: Any
 ) -> pd.Series:
-    """Xβ + Ub and any offset. `effects` holds a table for each random term."""
-    values = rows.exog @ params + (0.0 if rows.offset is None else rows.offset)
-    tables = (table for term, table in zip(design.random, effects) if term.factor in factors)
+    """Xβ + Ub and any offset."""
+    check_flags(allow_new_levels=allow_new_levels)
+    design, factors = record.design, chosen_factors(record.design, random)
+    if exog is not None:
+        rows = new_rows(design, exog, factors, groups, allow_new_levels)
+    elif groups is None:
+        rows = fitted_rows(design, factors)
+    else:
+        raise LmmediagError("groups= gives the groups of new rows. Pass those rows as exog.")
+    values = rows.exog @ record.params.to_numpy() + (0.0 if rows.offset is None else rows.offset)
+    tables = (table for term, table in zip(design.random, record.effects) if term.factor in factors)
     for (codes, slopes), table in zip(rows.random, tables):
         terms = table[codes] if slopes is None else table[codes] * slopes
         values += np.where(codes >= 0, terms.sum(axis=1), 0.0)

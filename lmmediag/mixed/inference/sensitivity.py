@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from lmmediag.exceptions import ErrorVarianceError, LmmediagError
-from lmmediag.mixed.core.estimate import fit_problem
 from lmmediag.mixed.core.problem import Problem
 from lmmediag.mixed.core.solvers.solve import follow_error
+from lmmediag.mixed.record import FitRecord
 from lmmediag.output import plots
 from lmmediag.output.summary import Summary
 from lmmediag.support.arrays import FloatArray
@@ -21,7 +21,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from lmmediag.mixed.estimates import MixedEstimates
 
 # At the limit itself the intervals are unbounded, which would flatten the rest of the plot.
 N_POINTS = 20
@@ -113,14 +112,14 @@ def _checked_variances(variances: Any) -> FloatArray:
 
 
 def sensitivity(
-    results: MixedEstimates, variances: Any, covariate: str | None, n_points: int, alpha: float
+    record: FitRecord, variances: Any, covariate: str | None, n_points: int, alpha: float
 ) -> Sensitivity:
     """Fit the model at each error variance."""
     check_alpha(alpha)
     check_count("n_points", n_points, minimum=2)
     if variances is not None and n_points != N_POINTS:
         raise LmmediagError("n_points= sizes the default range. Give it or variances=, not both.")
-    problem = results._fit.problem
+    problem = record.fit.problem
     names = [source.name for source in problem.errors.sources]
     if not names:
         raise LmmediagError(
@@ -137,7 +136,7 @@ def sensitivity(
     stated = float(problem.errors.mean_variances[index])
     observed = problem.errors.sources[index].observed_variance
     widest = _with_variance(problem, index, max(observed, stated))
-    settings = replace(results._fit.settings, penalty=None)
+    settings = replace(record.fit.settings, penalty=None)
     share = follow_error(
         lambda s: _with_variance(widest, index, s * max(observed, stated)), settings
     )[1]
@@ -150,13 +149,11 @@ def sensitivity(
         figures = np.full((problem.n_fixed, 5), np.nan)
         try:
             changed = _with_variance(widest, index, variance)
-            fit = type(results)(
-                results.model, *fit_problem(results._design, changed, results._options)
-            )
+            fit = FitRecord.of(record.design, record.options, changed).coefficients
             figures = np.column_stack([fit.params, fit.bse, fit.conf_int(alpha), fit.pvalues])
         except ErrorVarianceError:
             pass
         table = pd.DataFrame(figures, columns=["estimate", "std_err", "lower", "upper", "pvalue"])
         keys = {"error_variance": variance, "reliability": 1 - variance / observed}
-        tables.append(pd.DataFrame({**keys, "term": list(results._names)}).join(table))
+        tables.append(pd.DataFrame({**keys, "term": list(record.names)}).join(table))
     return Sensitivity(pd.concat(tables, ignore_index=True), names[index], stated, limit)

@@ -17,9 +17,11 @@ from lmmediag.mixed.core.estimate import solved
 from lmmediag.mixed.core.fit import Fit
 from lmmediag.mixed.core.identification import held_at_zero
 from lmmediag.mixed.core.uncertainty.information import Uncertainty
-from lmmediag.mixed.core.uncertainty.profile import Profile, Target
+from lmmediag.mixed.core.uncertainty.profile import LikelihoodProfile, Target
 from lmmediag.mixed.naming import RESIDUAL, effect_names
+from lmmediag.mixed.record import FitRecord
 from lmmediag.support.arrays import FloatArray
+from lmmediag.support.options import check_alpha, check_choice
 
 _PERFECT = 1 - 1e-9
 # How far the chi-squared's upper limit may exceed what the number of groups can account for.
@@ -106,9 +108,10 @@ def _breaks_down(row: _Row, value: float, error: float) -> bool:
 class VarianceTable:
     """The figures of `MixedMEResults.variance_table`."""
 
-    def __init__(self, design: Design, fit: Fit, uncertainty: Uncertainty) -> None:
-        self._fit, self._uncertainty = fit, uncertainty
-        self._rows = list(_rows(design))
+    def __init__(self, record: FitRecord) -> None:
+        fit = record.fit
+        self._fit, self._uncertainty = fit, record.uncertainty
+        self._rows = list(_rows(record.design))
         self._index = [row.name for row in self._rows]
         squared = fit.problem.unit**2
         self._units = [1.0 if r.target.kind == "correlation" else squared for r in self._rows]
@@ -136,7 +139,7 @@ class VarianceTable:
         cutoff = critical_values(alpha, None) ** 2
         with fit.problem.threads():
             cutoff *= self._at_maximum.inflation(_quantity(row, fit)[1])
-            return list(Profile(fit, row.target).limits(float(cutoff)))
+            return list(LikelihoodProfile(fit, row.target).limits(float(cutoff)))
 
     def _limits(self, row: _Row, alpha: float, method: str | None) -> list[float]:
         value, error = self._estimate(row)
@@ -152,6 +155,9 @@ class VarianceTable:
 
     def frame(self, alpha: float, method: str | None) -> pd.DataFrame:
         """The whole table."""
+        check_alpha(alpha)
+        if method is not None:
+            check_choice("method", method, ("profile",))
         figures = [[*self._estimate(row), *self._limits(row, alpha, method)] for row in self._rows]
         columns = ["estimate", "std_err", "lower", "upper"]
         return pd.DataFrame(np.array(figures) * np.c_[self._units], self._index, columns)

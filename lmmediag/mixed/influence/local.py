@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from itertools import combinations_with_replacement
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,30 +14,16 @@ from lmmediag.exceptions import LmmediagError
 from lmmediag.formula import Design
 from lmmediag.mixed.core.simulation.generator import source_readings
 from lmmediag.mixed.core.uncertainty import perturbation
-from lmmediag.mixed.naming import deletion_sets, factor_names
+from lmmediag.mixed.naming import deletion_sets, factor_names, outermost_factor
+from lmmediag.mixed.record import FitRecord
 from lmmediag.support.arrays import FloatArray
 from lmmediag.support.options import check_choice
-
-if TYPE_CHECKING:
-    from lmmediag.mixed.estimates import MixedEstimates
 
 SCHEMES = ("case_weight", "group_weight", "response", "covariate", "error_covariance")
 
 
-def outermost_factor(results: MixedEstimates, purpose: str) -> str | None:
-    """The factor whose groups are independent of each other; None if there are no groups."""
-    layout = results._fit.problem.layout
-    if not layout.is_nested:
-        names = ", ".join(repr(level.name) for level in layout.levels)
-        raise LmmediagError(
-            f"The grouping factors are crossed, so say which one to {purpose}: pass by= with one "
-            f"of {names}."
-        )
-    return layout.levels[-1].name if layout.levels else None
-
-
-def _covariate_delta(results: MixedEstimates, name: Any, notes: list[str]) -> FloatArray:
-    design, fit = results._design, results._fit
+def _covariate_delta(record: FitRecord, name: Any, notes: list[str]) -> FloatArray:
+    design, fit = record.design, record.fit
     sources = {source.name: index for index, source in enumerate(design.errors.sources)}
     check_choice("covariate", name, dict.fromkeys([*design.names, *sources]))
     loadings = None
@@ -54,7 +40,7 @@ def _covariate_delta(results: MixedEstimates, name: Any, notes: list[str]) -> Fl
             )
         notes.append(f"Only the fixed effects' column {name!r} moves, not terms derived from it.")
     loadings = np.ones((len(values), 1)) if loadings is None else loadings
-    return perturbation.covariate(fit, results._uncertainty, columns, loadings * values.std(ddof=1))
+    return perturbation.covariate(fit, record.uncertainty, columns, loadings * values.std(ddof=1))
 
 
 def _error_pairs(design: Design) -> tuple[list[tuple[int, int]], pd.Index]:
@@ -71,7 +57,7 @@ def _error_pairs(design: Design) -> tuple[list[tuple[int, int]], pd.Index]:
 
 
 def local_influence(
-    results: MixedEstimates, scheme: str, covariate: Any, params: Any, by: Any
+    record: FitRecord, scheme: str, covariate: Any, params: Any, by: Any
 ) -> LocalInfluence:
     """The curvature of the likelihood displacement under one scheme."""
     check_choice("scheme", scheme, SCHEMES)
@@ -80,12 +66,14 @@ def local_influence(
     if by is not None and scheme != "group_weight":
         raise LmmediagError("by= belongs to the 'group_weight' scheme. Use that, or leave out by=.")
     notes = []
-    if results.reml and results._options.shrinkage is None:
-        results = results.model._fit(replace(results._options, reml=False))
+    if record.fit.settings.reml and record.options.shrinkage is None:
+        record = FitRecord.of(
+            record.design, replace(record.options, reml=False), record.fit.problem
+        )
         notes.append(
             "Computed at the ML fit: the restricted likelihood does not involve the coefficients."
         )
-    design, fit, uncertainty = results._design, results._fit, results._uncertainty
+    design, fit, uncertainty = record.design, record.fit, record.uncertainty
 
     labels = design.index
     if scheme == "case_weight":
@@ -93,13 +81,13 @@ def local_influence(
     elif scheme == "response":
         delta = perturbation.response(fit, uncertainty) * fit.residuals.std(ddof=1)
     elif scheme == "covariate":
-        delta = _covariate_delta(results, covariate, notes)
+        delta = _covariate_delta(record, covariate, notes)
     elif scheme == "error_covariance":
         pairs, labels = _error_pairs(design)
         delta = perturbation.error_covariance(fit, uncertainty, pairs)
     else:
         if by is None and factor_names(design):
-            by = outermost_factor(results, "weight")
+            by = outermost_factor(record.fit.problem.layout, "weight")
         groups, labels = deletion_sets(design, by)
         delta = perturbation.group_weight(fit, uncertainty, groups)
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lmmediag.output.plots import largest
+from lmmediag.output.summary import Summary
 from lmmediag.support.arrays import BoolArray, FloatArray
 
 _PER_ASPECT = 3
@@ -24,7 +26,7 @@ def _stands_out(sizes: FloatArray) -> BoolArray:
     return marked
 
 
-def ranked_table(
+def _ranked_table(
     aspects: Mapping[str, pd.Series], beyond: Mapping[str, BoolArray], top: int
 ) -> pd.DataFrame:
     """The deletions that pass a cut-off or stand out, the most unusual first.
@@ -53,3 +55,32 @@ def ranked_table(
         for i in chosen
     ]
     return table
+
+
+def unusual(
+    header: dict[str, Any],
+    aspects: Mapping[str, pd.Series],
+    flags: pd.DataFrame,
+    cutoff: Any,
+    top: int,
+    alpha: float,
+) -> Summary:
+    """The ranked table with its notes. `cutoff` is that of the fixed effects' measure."""
+    # Not Welsch's cut-off: the clean cases that pass it grow in number with the data.
+    beyond = {
+        "fixed effects": flags["cooks_beta"].to_numpy(),
+        "outlier": flags["outlier"].to_numpy(),
+    }
+    table = _ranked_table(aspects, beyond, top)
+    notes = [
+        f"* Past a cut-off: cooks_beta > {cutoff:.3g} for the fixed "
+        f"effects, Bonferroni p < {alpha:g} for an outlier. Without a star: among the three "
+        "largest and far above the rest, which is a ranking and not a test; envelope() gives "
+        "p-values."
+    ]
+    if table.empty:
+        notes = ["Nothing passes a cut-off or stands far above the rest."]
+    header["Past a cut-off"] = int(np.any(list(beyond.values()), axis=0).sum())
+    if aspects["fixed effects"].hasnans:
+        header["Could not be fitted"] = int(aspects["fixed effects"].isna().sum())
+    return Summary("Influence", header, {"Unusual": table}, notes)

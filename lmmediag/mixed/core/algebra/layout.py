@@ -12,7 +12,7 @@ from scipy import sparse
 
 from lmmediag.support.arrays import FloatArray, IntArray
 
-# One number per row, or None for a column of ones, which is then never multiplied by.
+# A *profile* is one number per row, or None for a column of ones, which is never multiplied by.
 Profile: TypeAlias = FloatArray | None
 
 
@@ -30,7 +30,7 @@ def take_profile(profile: Profile, rows: IntArray) -> Profile:
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    """A grouping factor with every column that varies by it."""
+    """A *level*, as in multilevel: a grouping factor with every column that varies by it."""
 
     name: str
     codes: IntArray

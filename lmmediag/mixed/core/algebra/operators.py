@@ -24,7 +24,7 @@ class Term(NamedTuple):
 
 
 class Spread(NamedTuple):
-    """diag(diagonal) + U expand(by_slot) U': the form of V, its derivatives and N."""
+    """A *spread* is diag(diagonal) + U expand(by_slot) U', as are V, its derivatives and N."""
 
     diagonal: float | FloatArray = 0.0
     by_slot: FloatArray | None = None

@@ -14,7 +14,8 @@ from lmmediag.mixed.core.algebra.layout import Layout
 from lmmediag.mixed.core.algebra.stacks import multiply, transpose
 from lmmediag.support.arrays import FloatArray, IntArray
 
-Panel: TypeAlias = Any  # a NumPy or SciPy sparse array
+# A *panel* is a matrix with a row for each random effect: a NumPy or a SciPy sparse array.
+Panel: TypeAlias = Any
 
 # Above this share of nonzeros, BLAS on the full array beats sparse products.
 _DENSE_SHARE = 0.12
@@ -45,7 +46,7 @@ def row_dots(left: Panel, right: Panel) -> FloatArray:
 
 
 class Tier(NamedTuple):
-    """The term ``left @ right.T``, where each column belongs to one group of a level.
+    """A *tier* is a term ``left @ right.T``, where each column belongs to one group.
 
     A column is zero outside that group and the groups nested in it. The crossed remainder counts
     as one group, at level `Layout.depth`, that holds everything.

@@ -27,7 +27,7 @@ _LARGEST_SLICE = 1_500_000
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """Sets of like size, padded to one shape, each with the columns of U that it touches."""
+    """A *patch* is sets of like size, padded to one shape, with the columns of U they touch."""
 
     members: IntArray
     entries: IntArray  # sets × size
@@ -68,7 +68,7 @@ class Patch:
 
 
 class Frame:
-    """A patch seen through a basis of its rows, so that no matrix is size × size.
+    """A *frame* is a patch seen through a basis of its rows, so that no matrix is size × size.
 
     Outside the basis C is the identity and any other operator is its diagonal.
     """

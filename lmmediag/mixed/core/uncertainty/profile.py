@@ -28,7 +28,7 @@ class _Collapse(Exception):
     """The corrected likelihood rises again without bound, so the data set no limit."""
 
 
-class Profile:
+class LikelihoodProfile:
     """The ML deviance with one quantity held, minimized over β and the other variances.
 
     A point is log σ and the lower triangle of L, where σ²Γ = (axes L)(axes L)'. The first axes of

@@ -1,0 +1,176 @@
+"""A fit together with its design: the estimates, labelled and in the caller's units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lmmediag.base.coefficients import Coefficients
+from lmmediag.exceptions import LmmediagError
+from lmmediag.formula import Design
+from lmmediag.mixed.core import shrinkage
+from lmmediag.mixed.core.deletion.rows import RowStatistics
+from lmmediag.mixed.core.estimate import FitOptions, fit_problem
+from lmmediag.mixed.core.fit import Fit
+from lmmediag.mixed.core.identification import held_at_zero
+from lmmediag.mixed.core.problem import Problem, build_problem
+from lmmediag.mixed.core.uncertainty.information import Uncertainty
+from lmmediag.mixed.core.uncertainty.sandwich import coefficient_covariance
+from lmmediag.mixed.naming import effect_names
+from lmmediag.storage.relearning import keeping_first_rows
+from lmmediag.support.arrays import FloatArray, IntArray
+from lmmediag.support.threads import row_work
+
+
+def problem_of(design: Design) -> Problem:
+    """The design in standardized form."""
+    response = design.endog if design.offset is None else design.endog - design.offset
+    with row_work(len(response)):
+        return build_problem(response, design.exog, design.exog_root, design.random, design.errors)
+
+
+@dataclass(frozen=True, eq=False)
+class FitRecord:
+    """What `MixedMEResults` hands to the functions that do its work."""
+
+    design: Design
+    fit: Fit
+    options: FitOptions
+    # By `by` and method, so that `outlier_test` and `influence` share their work.
+    deletions: dict[Any, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, design: Design, options: FitOptions, problem: Problem | None = None) -> FitRecord:
+        """Fit the design, or a variant of its problem."""
+        problem = problem_of(design) if problem is None else problem
+        return cls(design, *fit_problem(problem, design.exog, options))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FitRecord, (self.design, self.fit, self.options)
+
+    def without(self, rows: IntArray) -> FitRecord:
+        """The same model, fitted without the rows at these positions."""
+        kept = np.delete(np.arange(self.fit.problem.nobs), rows)
+        return self.of(keeping_first_rows(self.design).take(kept), self.options)
+
+    def by_row(self, values: FloatArray) -> pd.Series:
+        """The values under the caller's labels."""
+        return pd.Series(values, index=self.design.index)
+
+    @cached_property
+    def names(self) -> pd.Index:
+        """Of the coefficients."""
+        return pd.Index(self.design.names)
+
+    @property
+    def params(self) -> pd.Series:
+        """β."""
+        return pd.Series(self.fit.problem.coefficients(self.fit.weights), index=self.names)
+
+    @property
+    def scale(self) -> float:
+        """σ²."""
+        return float(self.fit.scale * self.fit.problem.unit**2)
+
+    @cached_property
+    def _standardized_covariance(self) -> FloatArray:
+        with self.fit.problem.threads():
+            return coefficient_covariance(self.fit, self.options.cov_type)
+
+    @cached_property
+    def coefficients(self) -> Coefficients:
+        """β with its covariance."""
+        design, problem = self.design, self.fit.problem
+        covariance = problem.to_caller @ self._standardized_covariance @ problem.to_caller.T
+        df_resid, terms = problem.nobs - problem.n_fixed, design.term_columns
+        return Coefficients(
+            self.params, covariance, self._contrast_df, df_resid, terms, design.aliasing
+        )
+
+    def _contrast_df(self, contrasts: FloatArray) -> float | None:
+        if self.options.ddf is None:
+            return None
+        standardized = contrasts @ self.fit.problem.to_caller
+        return self.uncertainty.satterthwaite(standardized, self._standardized_covariance)
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty:
+        """The likelihood's curvature."""
+        if self.options.shrinkage is not None:
+            raise LmmediagError(
+                "A Liu or ridge fit does not maximize the likelihood, so the likelihood's "
+                "curvature does not describe it. Use bootstrap(), influence() or a plain fit()."
+            )
+        return Uncertainty(self.fit, self.options.cov_type)
+
+    @cached_property
+    def rows(self) -> RowStatistics:
+        """Leverages and residual variances."""
+        return RowStatistics(self.fit)
+
+    @property
+    def cov_re(self) -> pd.DataFrame:
+        """The covariance of the random effects: one block for each term."""
+        names = effect_names(self.design)
+        ratios = self.fit.problem.components.in_caller_units(self.fit.theta)
+        held = held_at_zero(self.fit.problem, self.fit.settings.identified)
+        ratios[held], ratios[:, held] = 0.0, 0.0  # and not rounding error
+        return pd.DataFrame(self.scale * ratios, index=names, columns=names)
+
+    @property
+    def vcomp(self) -> pd.Series:
+        """The variances of the random effects: ``g`` for an intercept, ``x|g`` for a slope."""
+        covariance = self.cov_re
+        return pd.Series(covariance.to_numpy().diagonal().copy(), index=covariance.index)
+
+    @property
+    def log_column_scale(self) -> float:
+        """log|A| in the caller's units, less log|A| in standardized ones."""
+        return -2 * float(np.log(np.abs(self.fit.problem.transform.diagonal()[:-1])).sum())
+
+    @property
+    def llf(self) -> float:
+        """The corrected log-likelihood, restricted under REML."""
+        deviance = self.fit.state.deviance + 2 * self.fit.freedom * np.log(self.fit.problem.unit)
+        return -float(deviance + self.fit.settings.reml * self.log_column_scale) / 2
+
+    @property
+    def n_parameters(self) -> int:
+        """As lme4 counts them."""
+        return self.fit.problem.n_fixed + self.fit.problem.components.size + 1
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, counting parameters as lme4 does."""
+        return 2 * self.n_parameters - 2 * self.llf
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, counting parameters as lme4 does."""
+        return float(np.log(self.fit.problem.nobs)) * self.n_parameters - 2 * self.llf
+
+    @property
+    def vif(self) -> pd.Series:
+        """Variance inflation factors from the corrected information, for all but the intercept."""
+        constant = shrinkage.constant_columns(self.design.exog)
+        values = shrinkage.variance_inflation(self.fit, constant)
+        return pd.Series(values, index=self.names[~constant], name="vif")
+
+    @cached_property
+    def effects(self) -> list[FloatArray]:
+        """For each random term, groups × columns."""
+        return self.fit.problem.components.split_effects(self.fit.effects * self.fit.problem.unit)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The conditional residuals, y − Xβ − Ub."""
+        return self.by_row(self.fit.residuals * self.fit.problem.unit)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """Xβ + Ub, with any offset."""
+        return self.by_row(self.design.endog - self.fit.residuals * self.fit.problem.unit)
