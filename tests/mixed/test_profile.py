@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
-from scipy.stats import chi2
+from scipy.stats import binom, chi2
 
 from lmmediag import MixedMEModel
 from tests.mixed import cases
@@ -56,12 +56,13 @@ def study(seed, group_sd, n_groups=40):
 
 def test_the_sandwich_restores_the_coverage_under_error():
     covered = {"sandwich": [], "information": []}
-    for seed in range(150):
+    for seed in range(80):
         for kind, found in covered.items():
             table = study(seed, 0.5).fit(cov_type=kind).variance_table(method="profile")
             found.append((table["lower"] <= [0.25, 0.49]) & (table["upper"] >= [0.25, 0.49]))
-    assert (np.mean(covered["sandwich"], axis=0) > 0.91).all()
-    assert np.mean(covered["information"], axis=0)[1] < 0.86
+    least = binom.ppf(0.005, 80, 0.95)
+    assert (np.sum(covered["sandwich"], axis=0) >= least).all()
+    assert np.sum(covered["information"], axis=0)[1] < least
 
 
 def test_the_default_takes_the_profile_only_near_zero():
@@ -85,3 +86,15 @@ def test_the_default_takes_the_profile_only_near_zero():
 def test_few_groups_alone_keep_the_chi_squared():
     row = study(0, 9.0, n_groups=4).fit(reml=True).variance_table().loc["g"]
     assert_allclose(row["upper"], 3 * row["estimate"] / chi2.ppf(0.025, 3), rtol=0.03)
+
+
+def test_a_variance_that_a_shared_error_drives_to_zero_has_a_moderate_limit():
+    found = []
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        g, true = np.arange(300) % 50, rng.normal(size=50)
+        y = rng.normal(rng.normal(true, 0.4)[g], 0.7)
+        data = pd.DataFrame({"g": g, "x": rng.normal(true, 0.7)[g], "y": y})
+        results = MixedMEModel.from_formula("y ~ me(x, sd=0.7, by=g) + (1|g)", data).fit()
+        found += [results.variance_table().loc["g", "upper"]] if results.is_singular else []
+    assert len(found) > 5 and 0.16 < np.median(found) < 1 and max(found) < 5

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from itertools import combinations
@@ -32,7 +32,7 @@ class _Row(NamedTuple):
     name: str
     target: Target
     at: tuple[int, ...]  # among all the random columns
-    n_units: int  # the groups or rows that it is estimated from
+    n_units: int  # the groups that it is estimated from
 
 
 def _rows(design: Design) -> Iterator[_Row]:
@@ -44,7 +44,7 @@ def _rows(design: Design) -> Iterator[_Row]:
                 names[start + j], Target("variance", block, (j,)), (start + j,), term.n_levels
             )
         start += len(term.columns)
-    yield _Row(RESIDUAL, Target("residual"), (), len(design.endog))
+    yield _Row(RESIDUAL, Target("residual"), (), 0)
     for block, start, term in blocks:
         for i, j in combinations(range(len(term.columns)), 2):
             at, pair = (start + i, start + j), f"({names[start + i]}, {names[start + j]})"
@@ -100,6 +100,8 @@ def _breaks_down(row: _Row, value: float, error: float) -> bool:
 
     if not value >= error / np.sqrt(2):  # under one degree of freedom, or at zero
         return True
+    if not row.at:
+        return False
     df = row.n_units - 1
     yardstick = value + error * np.sqrt(df / 2) * (df / chdtri(df, 0.975) - 1)
     return bool(_approximate_limits(row, value, error, 0.05)[1] > _OVERSHOOT * yardstick)
@@ -123,23 +125,36 @@ class VarianceTable:
             return (np.nan if row.target.kind == "correlation" else 0.0), np.nan
         if _is_on_boundary(row, self._fit, value):
             return value, np.nan
-        gradient = np.append(gradient[0], gradient[1:] @ self._uncertainty.jacobian)
-        return value, np.sqrt(abs(gradient @ self._uncertainty.variance_covariance @ gradient))
+        return value, np.sqrt(self._uncertainty.variance_of(gradient))
 
     @cached_property
-    def _at_maximum(self) -> Uncertainty:
-        """Of the ML fit. As in lme4, a REML fit's profile is that of the full likelihood."""
+    def _at_maximum(self) -> Fit:
+        """The ML fit. As in lme4, a REML fit's profile is that of the full likelihood."""
         fit = self._fit
-        if fit.settings.reml:
-            fit = solved(fit.problem, replace(fit.settings, reml=False, identified=None), fit.theta)
-        return Uncertainty(fit, self._uncertainty.cov_type)
+        if not fit.settings.reml:
+            return fit
+        return solved(fit.problem, replace(fit.settings, reml=False, identified=None), fit.theta)
+
+    def _inflation(self, row: _Row) -> Callable[[Fit], float] | None:
+        fit, least = self._at_maximum, 1.0
+        if self._uncertainty.cov_type != "sandwich" or not fit.problem.noise.n_parts:
+            return None
+        value, gradient = _quantity(row, fit)
+        if fit.is_singular and not _is_on_boundary(row, fit, value):
+            # A variance stuck at zero passes the error's noise on to the others.
+            kinds = (Uncertainty(fit, kind) for kind in ("sandwich", "information"))
+            least = np.divide(*(kind.variance_of(gradient) for kind in kinds))
+
+        def inflation(at: Fit) -> float:
+            passed_on = 1 + (least - 1) * min(fit.scale / at.scale, 1.0) ** 2
+            return max(passed_on, Uncertainty(at, "sandwich").inflation(_quantity(row, at)[1]))
+
+        return inflation
 
     def _profile_limits(self, row: _Row, alpha: float) -> list[float]:
-        fit = self._at_maximum.fit
-        cutoff = critical_values(alpha, None) ** 2
-        with fit.problem.threads():
-            cutoff *= self._at_maximum.inflation(_quantity(row, fit)[1])
-            return list(LikelihoodProfile(fit, row.target).limits(float(cutoff)))
+        with self._fit.problem.threads():
+            profile = LikelihoodProfile(self._at_maximum, row.target, self._inflation(row))
+            return list(profile.limits(float(critical_values(alpha, None) ** 2)))
 
     def _limits(self, row: _Row, alpha: float, method: str | None) -> list[float]:
         value, error = self._estimate(row)

@@ -105,9 +105,11 @@ class Uncertainty:
             )
         return inverse[n_fixed:, n_fixed:]
 
-    @cached_property
-    def _expected(self) -> tuple[FloatArray, FloatArray]:
-        """The inverse of the expected information in σ² and θ, and the sandwich around it."""
+    def inflation(self, gradient: FloatArray) -> float:
+        """What the error multiplies a function's variance by, given its gradient in σ² and θ.
+
+        It uses the expected information in θ itself, which holds for a variance at zero too.
+        """
         from scipy.linalg import block_diag
 
         fit, n_fixed = self.fit, self.fit.problem.n_fixed
@@ -116,18 +118,13 @@ class Uncertainty:
         corner = np.block([[fit.problem.nobs / fit.scale**2, side], [side.T, products]]) / 2
         information = block_diag(fit.information / fit.scale, corner)
         excess = self._score_excess(np.eye(len(products)), information)[n_fixed:, n_fixed:]
-        inverse = _inverse(corner)
-        return inverse, inverse + inverse @ excess @ inverse
+        solved = _inverse(corner) @ gradient
+        return float(1 + solved @ excess @ solved / (solved @ gradient))
 
-    def inflation(self, gradient: FloatArray) -> float:
-        """What the error multiplies a function's variance by, given its gradient in σ² and θ.
-
-        It uses the expected information in θ itself, which holds for a variance at zero too.
-        """
-        if self.cov_type != "sandwich" or not self.fit.problem.noise.n_parts:
-            return 1.0
-        plain, sandwich = (gradient @ covariance @ gradient for covariance in self._expected)
-        return float(sandwich / plain)
+    def variance_of(self, gradient: FloatArray) -> float:
+        """The variance of a function with this gradient in σ² and θ, with any boundary held."""
+        gradient = np.append(gradient[0], gradient[1:] @ self.jacobian)
+        return float(abs(gradient @ self.variance_covariance @ gradient))
 
     def _score_excess(self, jacobian: FloatArray, information: FloatArray) -> FloatArray:
         """The variance of the score beyond the information, from the moments of normal errors."""

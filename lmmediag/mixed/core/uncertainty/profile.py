@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from typing import Literal, NamedTuple
 
@@ -33,10 +34,13 @@ class LikelihoodProfile:
 
     A point is log σ and the lower triangle of L, where σ²Γ = (axes L)(axes L)'. The first axes of
     the target's block follow its columns, so that the target fixes one entry of the point.
+
+    Under error the deviance's rise is larger than chi-squared by `inflation`. That is taken at the
+    value on trial and not at the estimate, since the error matters less beside a larger variance.
     """
 
-    def __init__(self, fit: Fit, target: Target) -> None:
-        self._fit, self._target = fit, target
+    def __init__(self, fit: Fit, target: Target, inflation: Callable[[Fit], float] | None) -> None:
+        self._fit, self._target, self._inflation = fit, target, inflation
         self._components = components = fit.problem.components
         self._criterion = fit.settings.criterion(fit.problem)
         sums = components.matrix(fit.state.traces / (2.0 - components.is_variance))
@@ -80,6 +84,12 @@ class LikelihoodProfile:
         by_lower = components.entries(self._axes.T @ doubled @ root) / scale
         by_log = 2 * (n * (1 - ratio) - by_theta @ theta)
         return float(n * (np.log(scale) + ratio) + state.logdet), np.append(by_log, by_lower)
+
+    def _fit_at(self, point: FloatArray) -> Fit:
+        root, scale = self._axes @ np.tril(self._components.matrix(point[1:])), np.exp(2 * point[0])
+        theta = self._components.entries(root @ root.T) / scale
+        fit = Fit.at(self._fit.problem, self._fit.settings, theta)
+        return replace(fit, state=fit.state._replace(quadratic=scale * fit.freedom))
 
     def _held(self, point: FloatArray, value: float) -> tuple[FloatArray, FloatArray]:
         """The point with the target at this value, and the derivative of that point."""
@@ -176,6 +186,8 @@ class LikelihoodProfile:
             if value == estimate:
                 return -np.sqrt(cutoff)
             rise, point = self._minimum(value, inside[min(inside, key=lambda v: abs(v - value))])
+            if self._inflation is not None and rise < _IMPROPER / 2:
+                rise /= self._inflation(self._fit_at(self._held(point, value)[0]))
             if rise < 4 * cutoff:
                 inside[value] = point
             return np.sqrt(np.clip(rise, 0.0, 100 * cutoff)) - np.sqrt(cutoff)
