@@ -7,7 +7,7 @@ formulas on the same fit, and beside a fit that ignores the error. docs/coverage
 """
 
 import argparse
-import copy
+import dataclasses
 import warnings
 import zlib
 from functools import partial
@@ -176,8 +176,8 @@ def corrected_record(cell, data):
     if results is None:
         return {"outcome": outcome}
     # What fit(cov_type="information") returns, without fitting again.
-    papers = copy.copy(results)
-    papers.cov_type = "information"
+    options = dataclasses.replace(results._record.options, cov_type="information")
+    papers = type(results)(results.model, dataclasses.replace(results._record, options=options))
     record = {
         "outcome": outcome,
         "singular": float(results.is_singular),

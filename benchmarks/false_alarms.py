@@ -31,8 +31,8 @@ def record(rng):
         simulated = np.abs(simulator.refit(simulator.simulate(rng, "functional"), [MEASURE])).max()
     except FitError:
         simulated = np.nan
-    squared_unit = results._unit**2
-    variances = squared_unit * results._rows.conditional_variance(SD**2 / squared_unit)
+    squared_unit = results._record.fit.problem.unit**2
+    variances = squared_unit * results._record.rows.conditional_variance(SD**2 / squared_unit)
     largest = np.abs(results.resid / np.sqrt(variances)).max()
     return {
         "scale": results.scale,

@@ -74,6 +74,8 @@ def _classes() -> list[type]:
             found.append(cls)
             for _, member in _members(cls):
                 returned = getattr(member, "__annotations__", {}).get("return")
+                if returned == "Influence":
+                    returned = getattr(cls, "_INFLUENCE", None)
                 if (name := getattr(returned, "__name__", returned)) in known:
                     visit(known[name])
 

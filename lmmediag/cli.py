@@ -1,7 +1,5 @@
 """The ``lmmediag`` command: from a file and a formula to a summary, a table and a report."""
 
-from __future__ import annotations
-
 import argparse
 import os
 import re

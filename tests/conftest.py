@@ -3,3 +3,17 @@ import os
 # Set before NumPy loads: test workers already fill the cores, and no test needs a screen.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
+
+# Simulations, R, other processes, and the long tables of dense comparisons.
+SLOW = (
+    *("r/", "test_install", "test_workers", "test_vignettes", "test_docs", "test_generated"),
+    *("test_dense_", "test_profile", "test_coverage", "test_paired_", "test_invariance"),
+    *("test_memory", "test_bootstrap", "test_uncertainty", "test_oracles", "test_interface"),
+    *("test_envelope", "test_report", "test_cli", "test_fast_paths", "test_glm"),
+)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if any(f"/{part}" in item.nodeid.partition("::")[0] for part in SLOW):
+            item.add_marker("slow")

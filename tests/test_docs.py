@@ -15,7 +15,7 @@ from lmmediag.mixed.influence.results import MixedMEInfluence
 from tests.test_vignettes import differences
 
 ROOT = Path(__file__).parents[1]
-MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+MANUAL = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 PAGES = [*MANUAL, *sorted(ROOT.glob("docs/vignettes/*.md")), *sorted(ROOT.glob("data/**/*.md"))]
 SOURCES = sorted(ROOT.glob("lmmediag/**/*.py"))
 

@@ -14,11 +14,7 @@ from lmmediag.base import wald
 from lmmediag.exceptions import LmmediagError
 from lmmediag.formula.matrices.aliasing import Aliasing
 from lmmediag.support.arrays import FloatArray
-from lmmediag.support.options import (
-    check_alpha,
-    check_flags,
-    unknown_choice,
-)
+from lmmediag.support.options import check_alpha, check_flags, unknown_choice
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults

@@ -1,11 +1,8 @@
 """Results that can be fitted again without some of their rows."""
 
-from __future__ import annotations
-
 from typing import Any, TypeVar
 
 import numpy as np
-import pandas as pd
 
 from lmmediag.base.results import ResultsBase
 from lmmediag.diagnostics.labels import label_positions
@@ -15,11 +12,9 @@ Results = TypeVar("Results", bound="RefittableResults")
 
 
 class RefittableResults(ResultsBase):
-    """Adds `refit` to results that can say what their rows are and fit a subset of them."""
+    """Adds `refit` to results that can fit a subset of their rows."""
 
-    def _row_labels(self) -> pd.Index:
-        """The caller's labels of the rows in the fit."""
-        raise NotImplementedError
+    _design: Any
 
     def _refit_rows(self: Results, kept: IntArray) -> Results:
         """The same model, with the same options, on these row positions."""
@@ -40,5 +35,5 @@ class RefittableResults(ResultsBase):
         results
             Of the same class as these.
         """
-        labels = self._row_labels()
+        labels = self._design.index
         return self._refit_rows(np.delete(np.arange(len(labels)), label_positions(labels, drop)))

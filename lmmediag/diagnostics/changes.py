@@ -1,15 +1,16 @@
 """How far each deletion moves the coefficients: DFBETA, DFBETAS and Cook's distance."""
 
-from __future__ import annotations
-
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from lmmediag.diagnostics.influence import InfluenceBase
+from lmmediag.diagnostics.deletions import Deletions
+from lmmediag.diagnostics.influence import InfluenceBase, warn_undefined_deletions
 from lmmediag.support.arrays import FloatArray
+
+_ALIASES = {"leverage": "hat_matrix_diag", "resid_studentized": "resid_studentized_internal"}
 
 
 class Yardstick(NamedTuple):
@@ -21,9 +22,15 @@ class Yardstick(NamedTuple):
     df_resid: int
 
 
-def distances(changes: FloatArray, covariance: FloatArray) -> FloatArray:
+def distances(
+    changes: FloatArray, covariance: FloatArray, may_be_singular: bool = False
+) -> FloatArray:
     """Each d'V⁻¹d / p. A case of leverage 1 makes a sandwich V singular."""
-    weight = np.linalg.pinv(covariance, 1e-13, hermitian=True)
+    if may_be_singular:
+        weight = np.linalg.pinv(covariance, 1e-13, hermitian=True)
+    else:
+        root = np.linalg.inv(np.linalg.cholesky(covariance))
+        weight = root.T @ root
     return np.einsum("si,si->s", changes @ weight, changes) / max(len(covariance), 1)
 
 
@@ -97,3 +104,29 @@ class DeletionInfluence(InfluenceBase):
         if self._known_member(name) == "cooks_distance":  # its tail areas are slow and not wanted
             return {name: self._cooks_d}
         return super()._columns(name)
+
+
+class ThesisInfluence(DeletionInfluence):
+    """What the families of the thesis add: its names, and one warning for each failed deletion."""
+
+    hat_matrix_diag: Any
+
+    def __init__(self, deletions: Deletions, yardstick: Yardstick, warn: bool = True) -> None:
+        self._deletions, self._labels, self._yardstick = deletions, deletions.labels, yardstick
+        self._reported = np.full(len(self._labels), not warn)
+
+    def _member_name(self, name: str) -> str | None:
+        return super()._member_name(_ALIASES.get(name, name))
+
+    def _null_value(self, member: str) -> float | None:
+        return 0.0 if member == "influence_function" else super()._null_value(member)
+
+    def _report(self, failed: Any, reason: str) -> None:
+        warn_undefined_deletions(self._labels[failed & ~self._reported], reason)
+        self._reported |= failed
+
+    @property
+    def leverage(self) -> Any:
+        """The same as `hat_matrix_diag`."""
+        values = self.hat_matrix_diag
+        return values.rename("leverage") if values.ndim == 1 else values

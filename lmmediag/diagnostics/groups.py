@@ -1,7 +1,5 @@
 """Each row's group, from the names of columns or from a vector of the caller's."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

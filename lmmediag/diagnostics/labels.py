@@ -1,7 +1,5 @@
 """From the caller's row labels to positions, and back to readable names."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -32,11 +30,6 @@ def as_labels(index: pd.Index, labels: Any) -> list[Any]:
         except TypeError:
             return sorted(labels, key=str)
     return list(labels) if pd.api.types.is_list_like(labels) else [labels]
-
-
-def set_name(index: pd.Index, labels: Any) -> str:
-    """The name of a set of rows, such as ``"9, 15"``."""
-    return list_text(as_labels(index, labels))
 
 
 def _matches(index: pd.Index, label: Any) -> IntArray:

@@ -1,7 +1,5 @@
 """The table of an outlier test, laid out as statsmodels' OLS lays it out."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -9,12 +7,7 @@ import pandas as pd
 
 from lmmediag.exceptions import LmmediagError
 from lmmediag.support.arrays import FloatArray
-from lmmediag.support.options import (
-    check_alpha,
-    check_choice,
-    check_flags,
-    check_number,
-)
+from lmmediag.support.options import check_alpha, check_choice, check_flags, check_number
 
 _BONFERRONI = ("b", "bonf", "bonferroni")
 # Hommel's correction takes time quadratic in the number of tests.

@@ -1,7 +1,5 @@
 """A short table of the cases that stand out, and on what."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

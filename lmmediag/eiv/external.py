@@ -1,7 +1,5 @@
 """Measures that use the scale estimated without the case."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Deletion measures shared by the linear and generalized linear errors-in-variables models."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,14 +8,13 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from lmmediag.diagnostics.changes import DeletionInfluence, Yardstick, dffits, distances
+from lmmediag.diagnostics.changes import ThesisInfluence, Yardstick, dffits, distances
 from lmmediag.diagnostics.deletions import Deletions
-from lmmediag.diagnostics.influence import warn_undefined_deletions
 from lmmediag.diagnostics.ranking import ranked_summary
 from lmmediag.eiv.fitting import LOST_RANK, Deleted, Fit
 from lmmediag.exceptions import LmmediagError
 from lmmediag.output.summary import Summary
-from lmmediag.support.arrays import BoolArray, FloatArray
+from lmmediag.support.arrays import FloatArray
 
 FULL_LEVERAGE = 1 - 1e-9
 # Rows times refits: minutes of work, which is not begun unless refits were asked for.
@@ -36,7 +33,7 @@ class Request:
     warn: bool = True
 
 
-class RegressionInfluence(DeletionInfluence):
+class RegressionInfluence(ThesisInfluence):
     """Measures for a single equation, each computed when first asked for."""
 
     _SET_MEASURES = (
@@ -60,10 +57,6 @@ class RegressionInfluence(DeletionInfluence):
         "dfbeta": "dfbeta_",
         "influence_function": "if_",
     }
-    _ALIASES: ClassVar[Mapping[str, str]] = {
-        "leverage": "hat_matrix_diag",
-        "resid_studentized": "resid_studentized_internal",
-    }
     _BUBBLE_MEASURES: ClassVar[tuple[str, str, str]] = (
         "resid_studentized_internal",
         "hat_matrix_diag",
@@ -71,22 +64,14 @@ class RegressionInfluence(DeletionInfluence):
     )
 
     def __init__(self, fit: Fit, request: Request) -> None:
-        self._fit = fit
-        self._request = request
-        self._deletions = request.deletions
+        self._fit, self._request = fit, request
         self._n, self._p = fit.exog.shape
-        self._labels, params = request.deletions.labels, pd.Series(fit.params, request.names)
-        self._yardstick = Yardstick(params, fit.basis, fit.metric, self._n - self._p)
-        self._reported = np.zeros(len(self._labels), dtype=bool)
+        params = pd.Series(fit.params, request.names)
+        yardstick = Yardstick(params, fit.basis, fit.metric, self._n - self._p)
+        super().__init__(request.deletions, yardstick, request.warn)
 
     def _measure_names(self) -> Sequence[str]:
         return self._MEASURES if self._deletions.by_row else self._SET_MEASURES
-
-    def _member_name(self, name: str) -> str | None:
-        return super()._member_name(self._ALIASES.get(name, name))
-
-    def _null_value(self, member: str) -> float | None:
-        return 0.0 if member == "influence_function" else super()._null_value(member)
 
     def _cutoff(self, member: str) -> float | None:
         count = len(self._labels)
@@ -120,11 +105,6 @@ class RegressionInfluence(DeletionInfluence):
                 "cooks_distance, pass the cases that it ranks highest as by=[[label], ...], or "
                 "insist with method='refit'."
             )
-
-    def _report(self, failed: BoolArray, reason: str) -> None:
-        if self._request.warn:
-            warn_undefined_deletions(self._labels[failed & ~self._reported], reason)
-        self._reported |= failed
 
     @cached_property
     def _hat(self) -> tuple[FloatArray, FloatArray]:
@@ -173,11 +153,6 @@ class RegressionInfluence(DeletionInfluence):
         """Leverage, from the predicted true covariates. For a set, the sum over its rows."""
         return self._labelled(self._deletions.totals(self._leverage), "hat_matrix_diag")
 
-    @property
-    def leverage(self) -> pd.Series:
-        """The same as `hat_matrix_diag`."""
-        return self.hat_matrix_diag.rename("leverage")
-
     @cached_property
     def resid(self) -> pd.Series:
         """Residuals."""
@@ -215,7 +190,7 @@ class RegressionInfluence(DeletionInfluence):
     @cached_property
     def d1(self) -> pd.Series:
         """Cook's distance from the fully re-estimated coefficients, under every `method`."""
-        return self._labelled(distances(self._refits.change, self._fit.metric), "d1")
+        return self._labelled(distances(self._refits.change, self._fit.metric, True), "d1")
 
     @cached_property
     def d2(self) -> pd.Series:
@@ -227,7 +202,7 @@ class RegressionInfluence(DeletionInfluence):
     def d3(self) -> pd.Series:
         """The squared length of the influence function, in its own covariance, over p."""
         rows = self._fit.influence
-        return self._labelled(distances(self._deletions.totals(rows), rows.T @ rows), "d3")
+        return self._labelled(distances(self._deletions.totals(rows), rows.T @ rows, True), "d3")
 
     @cached_property
     def _cooks_d(self) -> pd.Series:

@@ -1,7 +1,5 @@
 """What the linear, generalized linear and nonlinear errors-in-variables models share."""
 
-from __future__ import annotations
-
 from copy import copy
 from typing import Any, TypeVar
 

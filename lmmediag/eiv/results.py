@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import combinations_with_replacement
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -30,9 +30,13 @@ if TYPE_CHECKING:
 _SCHEMES = ("case_weight", "response", "covariate", "error_covariance")
 
 
-class RegressionResults(RefittableResults):
+Influence = TypeVar("Influence")
+
+
+class RegressionResults(RefittableResults, Generic[Influence]):
     """A fit of one equation, with the caller's labels."""
 
+    _INFLUENCE: ClassVar[Any]
     _TITLE: ClassVar[str]
     _PARAMS_TITLE: ClassVar[str] = "Coefficients"
     _USES_T: ClassVar[bool] = True
@@ -62,9 +66,6 @@ class RegressionResults(RefittableResults):
 
     def _refit_rows(self, kept: IntArray) -> Any:
         return self.model._on_rows(kept).fit(**self._options)
-
-    def _row_labels(self) -> pd.Index:
-        return self._design.index
 
     def _simulator(self, influence: Any) -> InfluenceSimulator:
         return InfluenceSimulator(influence)
@@ -101,10 +102,58 @@ class RegressionResults(RefittableResults):
         values, labels = self._fit.predicted_exog, self._design.index
         return pd.DataFrame(values, index=labels, columns=self.params.index, copy=True)
 
-    def _linear_predictor(self, exog: Any) -> pd.Series:
+    def _predicted(self, exog: Any) -> pd.Series:
         rows = self._design if exog is None else self._design.encode(exog)
         offset = 0.0 if rows.offset is None else rows.offset
         return pd.Series(rows.exog @ self._fit.params + offset, index=rows.index)
+
+    def predict(self, exog: Any = None) -> pd.Series:
+        """Evaluate the fitted relation, taking the covariates given as true values.
+
+        Parameters
+        ----------
+        exog : DataFrame or array_like, optional
+            New rows, in the form the model was built from. The default is the rows of the fit.
+
+        Returns
+        -------
+        Series
+            NaN for incomplete rows, and outside a curve's domain.
+        """
+        return self._predicted(exog)
+
+    def _require_minimum(self) -> None:
+        """Refuse diagnostics where they would not hold."""
+
+    def influence(
+        self,
+        by: Any = None,
+        method: str = "approx",
+        *,
+        n_jobs: int | None = 1,
+        progress: bool = False,
+    ) -> Influence:
+        """Measure the effect of deleting each case or set of cases.
+
+        Parameters
+        ----------
+        by : str, array_like or list of lists, optional
+            Groups to delete in turn (columns' names, or each row's group), or sets of row labels.
+            The default is rows.
+        method : {"approx", "refit", "exact"}, default "approx"
+            Whether `dfbeta` and what derives from it take one step from the fit,
+            or come from refits. There is no exact closed form, so ``"exact"`` refits too.
+        n_jobs : int or None, default 1
+            Workers for the refits, as in joblib.
+        progress : bool, default False
+            Whether to show a progress bar for them.
+
+        Returns
+        -------
+        GLMMEInfluence or NonlinearMEInfluence
+        """
+        self._require_minimum()
+        return self._INFLUENCE(self._fit, self._request(by, method, n_jobs, progress))
 
     def _mismeasured(self) -> Sequence[str]:
         """The names of the covariates that have an error."""
@@ -136,11 +185,11 @@ class RegressionResults(RefittableResults):
         ----------
         scheme : {"case_weight", "response", "covariate", "error_covariance"}
             What to perturb: each case's weight, its response or one of its covariates (each in
-            standard deviations), or each entry of the covariates' error covariance. A discrete
-            response cannot be perturbed, and a generalized linear model has the last scheme
-            only under the corrected score.
+            standard deviations; for a curve, in its own units), or each entry of the error
+            covariance (for a curve, the response's too). A discrete response cannot be perturbed,
+            and a generalized linear model has the last scheme only under the corrected score.
         covariate : str, optional
-            The column of the design for ``"covariate"``. Needed if there are several.
+            For ``"covariate"``, if there are several. A curve's must have an error.
         params : str or list of str, default "all"
             The coefficients of interest. The others are profiled out; the scale is held.
 
@@ -148,6 +197,7 @@ class RegressionResults(RefittableResults):
         -------
         LocalInfluence
         """
+        self._require_minimum()
         check_choice("scheme", scheme, _SCHEMES)
         if covariate is not None and scheme != "covariate":
             raise LmmediagError(f"covariate= goes with the scheme 'covariate', not {scheme!r}.")

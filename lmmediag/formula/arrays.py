@@ -1,7 +1,5 @@
 """Build a design from arrays, pandas objects, or the matrices of patsy and formulaic."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -237,11 +235,6 @@ class ArrayEncoder:
     """The `Encoder` of a design that was made from arrays."""
 
     is_named: bool
-
-    @property
-    def namespace(self) -> Mapping[str, Any]:
-        """Empty, since there is no formula."""
-        return {}
 
     def origins(self, design: Design) -> list[Origin]:
         """A column of zeros and ones is taken for a factor's."""

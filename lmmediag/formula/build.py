@@ -1,7 +1,5 @@
 """Build a design from a formula and a data frame."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from functools import cache
 from itertools import permutations

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -46,10 +46,6 @@ class NewData:
 class Encoder(Protocol):
     """Turns new data into the columns of a design."""
 
-    @property
-    def namespace(self) -> Mapping[str, Any]:
-        """The caller's functions and variables that the formula uses."""
-
     def origins(self, design: Design) -> list[Origin]:
         """The variables behind each of the design's columns."""
 
@@ -89,11 +85,6 @@ class Design:
     def data(self) -> pd.DataFrame:
         """All columns of the rows in the fit, as they were when the design was built."""
         return self.snapshot.frame()
-
-    @property
-    def namespace(self) -> Mapping[str, Any]:
-        """The caller's functions and variables that the formula uses."""
-        return self._encoder.namespace
 
     @cached_property
     def exog_root(self) -> FloatArray:

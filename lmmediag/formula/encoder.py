@@ -1,7 +1,5 @@
 """Put new data into the columns of a design that was built from a formula."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """The names that R and lme4 would give to a design's columns, random terms and groups."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from itertools import pairwise, product

@@ -1,7 +1,5 @@
 """Turn columns of text into numbers, booleans or labels."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Iterable
 from typing import Any

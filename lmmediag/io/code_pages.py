@@ -1,7 +1,5 @@
 """Which code page a text that is not Unicode is likely to be in."""
 
-from __future__ import annotations
-
 import re
 
 LATIN = ("cp1252", "cp1250", "cp1254", "cp1257")

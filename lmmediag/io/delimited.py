@@ -1,7 +1,5 @@
 """Split delimited text into a grid of cells."""
 
-from __future__ import annotations
-
 import csv
 import re
 from collections import Counter

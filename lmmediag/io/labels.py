@@ -1,7 +1,5 @@
 """Keep labels that a person reads as one from becoming two groups unnoticed."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 

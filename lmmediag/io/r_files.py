@@ -1,7 +1,5 @@
 """Read a data frame from R's .rds and .RData files. Nothing in them is run."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Read a table from a file, in whichever format its content shows."""
 
-from __future__ import annotations
-
 import os
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence

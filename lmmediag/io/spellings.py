@@ -1,7 +1,5 @@
 """How numbers and missing values are spelt in cells."""
 
-from __future__ import annotations
-
 import re
 
 # Pasted from typeset text, or written by a spreadsheet in a French or Swiss locale.

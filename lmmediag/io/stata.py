@@ -1,7 +1,5 @@
 """Read a Stata file."""
 
-from __future__ import annotations
-
 import warnings
 from io import BytesIO
 

@@ -1,7 +1,5 @@
 """Read one sheet of an xlsx workbook as a grid of cells."""
 
-from __future__ import annotations
-
 import datetime
 import warnings
 from dataclasses import replace

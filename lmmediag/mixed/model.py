@@ -18,7 +18,7 @@ from lmmediag.mixed.core.shrinkage import Shrinkage
 from lmmediag.mixed.record import FitRecord, problem_of
 from lmmediag.mixed.results import MixedMEResults
 from lmmediag.support.arrays import FloatArray
-from lmmediag.support.options import check_flag
+from lmmediag.support.options import check_flags
 
 _MAXITER = 200
 _TOL = 1e-9
@@ -263,7 +263,7 @@ class MixedMEModel:
             raise LmmediagError(
                 f"d must lie between 0 and 1, or be None for Liu's rule; got {d!r}."
             )
-        check_flag("standardize", standardize)
+        check_flags(standardize=standardize)
         shrinkage = Shrinkage("liu", None if d is None else float(d), bool(standardize))
         return self._fit(FitOptions(reml, method, cov_type, None, maxiter, tol, shrinkage))
 
@@ -301,7 +301,7 @@ class MixedMEModel:
             raise LmmediagError(
                 f"alpha must be a finite number, 0 or more, or None for the default; got {alpha!r}."
             )
-        check_flag("standardize", standardize)
+        check_flags(standardize=standardize)
         shrinkage = Shrinkage("ridge", None if alpha is None else float(alpha), bool(standardize))
         return self._fit(FitOptions(reml, method, cov_type, None, maxiter, tol, shrinkage))
 

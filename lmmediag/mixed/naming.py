@@ -1,7 +1,5 @@
 """Names for variance components, and the sets of rows that a caller's `by` stands for."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import pandas as pd

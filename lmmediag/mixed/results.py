@@ -21,9 +21,7 @@ from lmmediag.mixed.display.report import write_report
 from lmmediag.mixed.display.summary import summarize
 from lmmediag.mixed.inference import comparisons
 from lmmediag.mixed.inference.bootstrap import Bootstrap, bootstrap
-from lmmediag.mixed.inference.prediction import (
-    predict,
-)
+from lmmediag.mixed.inference.prediction import predict
 from lmmediag.mixed.inference.sensitivity import Sensitivity, sensitivity
 from lmmediag.mixed.inference.variance_table import VarianceTable
 from lmmediag.mixed.influence.envelopes import MixedSimulator

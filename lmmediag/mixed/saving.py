@@ -1,7 +1,5 @@
 """Save a mixed model's fit as its design, options and variance ratios, and rebuild it."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Mapping
 from dataclasses import replace

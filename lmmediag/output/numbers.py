@@ -1,7 +1,5 @@
 """Numbers and labels as text, readable at any magnitude."""
 
-from __future__ import annotations
-
 import math
 from numbers import Integral, Real
 from typing import Any

@@ -1,7 +1,5 @@
 """One HTML page that holds everything it shows: no scripts, and nothing to fetch."""
 
-from __future__ import annotations
-
 import re
 import warnings
 from base64 import b64encode

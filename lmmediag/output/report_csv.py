@@ -1,7 +1,5 @@
 """Tables as CSV in which a spreadsheet finds no formula."""
 
-from __future__ import annotations
-
 import csv
 import re
 from numbers import Real

@@ -1,7 +1,5 @@
 """One summary class for every fit and diagnostic, as text, HTML or LaTeX."""
 
-from __future__ import annotations
-
 import textwrap
 from collections.abc import Iterable, Mapping
 from html import escape

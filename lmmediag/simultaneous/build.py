@@ -1,7 +1,5 @@
 """Build a system from formulas, identities and a data frame."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

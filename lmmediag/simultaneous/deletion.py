@@ -1,7 +1,5 @@
 """Exact refits of a system with rows left out, or with a period's values treated as missing."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -4,8 +4,6 @@ The stack lets a hundred thousand exact refits run without a loop over them. A d
 no estimate gets NaN.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

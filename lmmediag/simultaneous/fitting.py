@@ -1,7 +1,5 @@
 """Fit one system, and the covariance and leverage of the fit."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

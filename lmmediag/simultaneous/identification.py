@@ -1,7 +1,5 @@
 """Whether each equation can be told from mixtures of the others, and can be estimated."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from lmmediag.diagnostics.changes import DeletionInfluence, Yardstick, distances
+from lmmediag.diagnostics.changes import ThesisInfluence, Yardstick, distances
 from lmmediag.diagnostics.deletions import Deletions
-from lmmediag.diagnostics.influence import warn_undefined_deletions
 from lmmediag.diagnostics.ranking import ranked_summary
 from lmmediag.exceptions import LmmediagError
 from lmmediag.output import plots
@@ -33,7 +32,7 @@ _BATCH_FLOATS = 2**19
 _NO_ESTIMATE = "the other rows do not determine every coefficient, or give no maximum"
 
 
-class SimultaneousInfluence(DeletionInfluence):
+class SimultaneousInfluence(ThesisInfluence):
     """Diagnostics of a `SimultaneousModel` fit, each computed when first asked for.
 
     Returned by ``results.influence()``. Residuals and leverages have a column for each equation.
@@ -59,13 +58,12 @@ class SimultaneousInfluence(DeletionInfluence):
         n_jobs: int | None,
         progress: bool,
     ) -> None:
-        self._design, self._fit, self._deletions, self._deletion = design, fit, deletions, deletion
+        self._design, self._fit, self._deletion, self._p = design, fit, deletion, len(fit.theta)
         self._keep_identities, self._n_jobs, self._progress = keep_identities, n_jobs, progress
-        self._p, self._labels = len(fit.theta), deletions.labels
-        params, to_caller = pd.Series(fit.theta, design.names), fit.at.change(np.eye(self._p)).T
-        self._yardstick = Yardstick(params, to_caller, fit.covariance, fit.residuals.size - self._p)
         self._found: dict[str, FloatArray] = {}
-        self._reported = np.zeros(len(deletions.labels), dtype=bool)
+        params, to_caller = pd.Series(fit.theta, design.names), fit.at.change(np.eye(self._p)).T
+        df_resid = fit.residuals.size - self._p
+        super().__init__(deletions, Yardstick(params, to_caller, fit.covariance, df_resid))
         if deletion == "missing" and (obstacle := self._obstacle()):
             raise LmmediagError(obstacle)
 
@@ -96,15 +94,11 @@ class SimultaneousInfluence(DeletionInfluence):
     def _member_name(self, name: str) -> str | None:
         if name in ("d3", "d4"):
             return name  # the member says why it is not available
-        aliases = {"leverage": "hat_matrix_diag", "resid_studentized": "resid_studentized_internal"}
-        return super()._member_name(aliases.get(name, name))
+        return super()._member_name(name)
 
     def _columns(self, name: str) -> dict[str, pd.Series]:
         is_alias = name in ("leverage", "resid_studentized")
         return super()._columns(self._known_member(name) if is_alias else name)
-
-    def _null_value(self, member: str) -> float | None:
-        return 0.0 if member == "influence_function" else super()._null_value(member)
 
     def _cutoff(self, member: str) -> float | None:
         from scipy.special import chdtri
@@ -112,10 +106,6 @@ class SimultaneousInfluence(DeletionInfluence):
         if member in ("d1", "d2", "d3", "d4", "cooks_distance"):
             return float(chdtri(self._p, 0.5)) / self._p
         return 2.0 if member == "resid_studentized_internal" else None
-
-    def _report(self, failed: Any) -> None:
-        warn_undefined_deletions(self._labels[failed & ~self._reported], _NO_ESTIMATE)
-        self._reported |= failed
 
     def _steps(self, deletion: str) -> FloatArray:
         """The step to each deleted estimate, in the system's basis."""
@@ -143,7 +133,7 @@ class SimultaneousInfluence(DeletionInfluence):
                 label="Refitting",
             )
             self._found[deletion] = np.vstack(list(batches))
-            self._report(np.isnan(self._found[deletion]).any(axis=1))
+            self._report(np.isnan(self._found[deletion]).any(axis=1), _NO_ESTIMATE)
         return self._found[deletion]
 
     def _distance(self, deletion: str, name: str) -> pd.Series:
@@ -169,11 +159,6 @@ class SimultaneousInfluence(DeletionInfluence):
         """
         return self._by_equation(self._deletions.totals(self._fit.leverage()))
 
-    @property
-    def leverage(self) -> pd.DataFrame:
-        """The same as `hat_matrix_diag`."""
-        return self.hat_matrix_diag
-
     @cached_property
     def resid(self) -> pd.DataFrame:
         """Structural residuals."""
@@ -184,7 +169,7 @@ class SimultaneousInfluence(DeletionInfluence):
         """Residuals over their standard errors; NaN where the leverage is 1 or more."""
         residuals, slack = self._residuals(), 1 - self._fit.leverage()
         undefined = slack < 1e-9
-        self._report(undefined.any(axis=1))
+        self._report(undefined.any(axis=1), _NO_ESTIMATE)
         variance = np.where(undefined, np.nan, slack) * self._fit.unbiased_sigma.diagonal()
         return self._by_equation(residuals / np.sqrt(variance))
 

@@ -1,7 +1,5 @@
 """Replace each lag() in a formula by a column that holds it."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any

@@ -1,7 +1,5 @@
 """Local influence for a system, with the caller's labels."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Number the rows of a data frame by period, so that lags can be looked up."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -4,8 +4,6 @@ Each function returns Δ, with a row for each perturbation and a column for each
 system's basis.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from lmmediag.simultaneous.fitting import SystemFit

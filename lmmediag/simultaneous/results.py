@@ -87,9 +87,6 @@ class SimultaneousResults(RefittableResults):
             for term, columns in part.term_columns.items()
         }
 
-    def _row_labels(self) -> pd.Index:
-        return self._design.index
-
     def _refit_rows(self, kept: IntArray) -> SimultaneousResults:
         return self.model._on_rows(kept).fit(method=self.method, maxiter=self._maxiter)
 

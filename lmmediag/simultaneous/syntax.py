@@ -1,7 +1,5 @@
 """Read the equations and identities of a system from text."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """The container: a zip of a header, one JSON document, and the arrays that it refers to."""
 
-from __future__ import annotations
-
 import json
 import os
 import zipfile

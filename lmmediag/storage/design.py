@@ -1,7 +1,5 @@
 """Store a design: its arrays and labels in the caller's units, and the data of the fit."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Store what a design needs to put new data into its columns."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

@@ -4,8 +4,6 @@ Loading runs nobody's code, so only what needs none is evaluated again and compa
 design. The rest is judged by the words in it.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from functools import reduce

@@ -4,8 +4,6 @@ What poly(), scale() or a spline remembers is laid out by the library behind it 
 a file holds the rows instead.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property

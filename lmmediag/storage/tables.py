@@ -1,7 +1,5 @@
 """Columns, indexes and frames, with their dtypes, in terms that no pandas version owns."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Labels and other plain Python values as JSON, each coming back with its own type."""
 
-from __future__ import annotations
-
 import datetime as dt
 import math
 import re

@@ -1,7 +1,5 @@
 """The caller's objects that a formula names: values are stored, and code is only named."""
 
-from __future__ import annotations
-
 import sys
 from importlib import import_module
 from typing import Any

@@ -1,7 +1,5 @@
 """Checks on the options that the diagnostics take."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from difflib import get_close_matches
 from numbers import Integral, Real
@@ -42,17 +40,11 @@ def check_count(name: str, value: Any, *, minimum: int = 1) -> None:
         raise LmmediagError(f"{name} must be a whole number, at least {minimum}; got {value!r}.")
 
 
-def check_flag(name: str, value: Any) -> None:
-    """Refuse what Python would only take for True or False, such as "no" or NaN."""
-    if not (isinstance(value, Integral | np.bool_) and value in (0, 1)):
-        raise LmmediagError(f"{name} must be True or False; got {value!r}.")
-
-
 def check_flags(**flags: Any) -> None:
-    """The same for flags to which None gives their default."""
+    """Refuse what Python would only take for True or False, such as "no" or NaN."""
     for name, value in flags.items():
-        if value is not None:
-            check_flag(name, value)
+        if value is not None and not (isinstance(value, Integral | np.bool_) and value in (0, 1)):
+            raise LmmediagError(f"{name} must be True or False; got {value!r}.")
 
 
 def check_number(name: str, value: Any) -> None:

@@ -1,7 +1,5 @@
 """Repeated fits in batches, with the same result on one core, several or a cluster."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from numbers import Integral
 from typing import TypeAlias, TypeVar

@@ -1,7 +1,5 @@
 """The triangular factor of a tall matrix, and the columns that depend on each other."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 

@@ -51,6 +51,12 @@ class ErrorSource:
     # covariates read together. Their errors are correlated only on the occasions they share.
     occasions: FloatArray | None = None
 
+    def as_read(self, columns: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The covariate, from its `columns` of the design, and the rows in which they show it."""
+        loadings = np.ones(columns.shape) if self.loadings is None else self.loadings
+        size = (loadings**2).sum(axis=1)
+        return (columns * loadings).sum(axis=1) / np.where(size > 0, size, np.inf), size > 0
+
 
 def overlap(first: FloatArray | None, second: FloatArray | None) -> FloatArray | None:
     """What multiplies the covariance of two sources in each row, given their `occasions`."""

@@ -1,7 +1,5 @@
 """Hold BLAS to one thread where more would only wait for each other."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext

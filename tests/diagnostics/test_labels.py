@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from lmmediag.diagnostics.labels import label_positions, label_sets, set_name
+from lmmediag.diagnostics.labels import label_positions, label_sets, list_text
 from lmmediag.exceptions import DataError
 
 PAIRS = pd.MultiIndex.from_tuples([("b", 1), ("a", 2), ("b", 2), ("a", 2)])
@@ -47,7 +47,7 @@ def test_sets_and_their_names():
     positions, names = label_sets(index, [9, [9, 15]])
     assert [rows.tolist() for rows in positions] == [[8], [8, 14]]
     assert names.tolist() == ["9", "9, 15"]
-    assert set_name(index, range(1, 21)) == "1, 2, 3, 4, 5, 6 and 14 more"
-    assert set_name(PAIRS, ("a", np.int64(2))) == "(a, 2)"
+    assert list_text(range(1, 21)) == "1, 2, 3, 4, 5, 6 and 14 more"
+    assert list_text([("a", np.int64(2))]) == "(a, 2)"
     with pytest.raises(DataError, match="at least one"):
         label_sets(index, [[]])

@@ -72,7 +72,7 @@ def test_the_callers_functions_and_variables():
     design = from_formula("y ~ double(x) + I(w^power) + extra", data)
     expected = np.column_stack([double(data["x"].copy()), data["w"] ** power, extra])
     assert_allclose(design.exog[:, 1:], np.delete(expected, 4, axis=0))
-    assert design.namespace == {"double": double, "power": 3}
+    assert design._encoder.namespace == {"double": double, "power": 3}
     pd.testing.assert_frame_equal(data, before)
 
 

@@ -4,8 +4,6 @@ All have the form Σ (a x + b u) = 0. Here x is a row of working covariates whos
 covariance U, u = Uβ, and the numbers a and b depend only on y, η = x'β and τ² = β'Uβ.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any, NamedTuple

@@ -99,14 +99,12 @@ def _readings(exog: FloatArray, errors: ErrorModel) -> FloatArray:
     """The mismeasured covariates themselves, from the columns that they enter."""
     readings = np.empty((len(exog), len(errors.sources)))
     for k, source in enumerate(errors.sources):
-        loadings = np.ones((1, 1)) if source.loadings is None else source.loadings
-        size = np.sum(loadings**2, axis=1)
-        if not size.all():
+        readings[:, k], is_shown = source.as_read(exog[:, list(source.columns)])
+        if not is_shown.all():
             raise FormulaError(
                 f"The value of {source.name!r} is needed in every row, but it enters only an "
                 f"interaction that is zero in some. Add me({source.name}) as a term of its own."
             )
-        readings[:, k] = np.sum(exog[:, list(source.columns)] * loadings, axis=1) / size
     return readings
 
 

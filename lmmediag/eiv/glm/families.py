@@ -3,8 +3,6 @@
 statsmodels' families clip the mean, which hides separation, and lack the derivative of the weight.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 

@@ -105,12 +105,8 @@ class GLMMEModel(RegressionModel):
             Gaussian. It may be left out for a binary response.
         me_cov : mapping or DataFrame, optional
             Error variances, or a labelled covariance, for the covariates written as ``me(x)``.
-        subset : array_like, optional
-            A boolean mask or a list of row labels.
-        missing : {"drop", "raise"}, default "drop"
-            What to do with incomplete rows.
-        collinear : {"raise", "drop"}, default "raise"
-            As in `MixedMEModel.from_formula`.
+        subset, missing, collinear
+            As for `MixedMEModel.from_formula`.
 
         Returns
         -------

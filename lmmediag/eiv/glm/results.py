@@ -1,7 +1,5 @@
 """Results of the generalized linear errors-in-variables model."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,13 +9,14 @@ import pandas as pd
 from lmmediag.eiv.glm.estimator import GlmFit
 from lmmediag.eiv.glm.influence import GLMMEInfluence
 from lmmediag.eiv.results import RegressionResults
+from lmmediag.output.errors import error_table
 from lmmediag.support.options import check_choice
 
 # Below this reliability a first-order correction leaves a bias of several per cent.
 _SMALL_ERROR = 0.8
 
 
-class GLMMEResults(RegressionResults):
+class GLMMEResults(RegressionResults[GLMMEInfluence]):
     """A fitted `GLMMEModel`. Tests and intervals refer to the normal distribution.
 
     Attributes
@@ -44,6 +43,7 @@ class GLMMEResults(RegressionResults):
     """
 
     _fit: GlmFit
+    _INFLUENCE = GLMMEInfluence
     _TITLE = "Generalized linear errors-in-variables model"
     _USES_T = False
 
@@ -82,50 +82,11 @@ class GLMMEResults(RegressionResults):
             NaN for incomplete rows.
         """
         check_choice("which", which, ("mean", "linear"))
-        linear = self._linear_predictor(exog)
+        linear = self._predicted(exog)
         if which == "linear":
             return linear
         mean = self._fit.problem.family.at(np.zeros(len(linear)), linear.to_numpy()).mean
         return pd.Series(mean, index=linear.index)
-
-    def influence(
-        self,
-        by: Any = None,
-        method: str = "approx",
-        *,
-        n_jobs: int | None = 1,
-        progress: bool = False,
-    ) -> GLMMEInfluence:
-        """Measure the effect of deleting each case or set of cases.
-
-        Parameters
-        ----------
-        by : str, array_like or list of lists, optional
-            Groups to delete in turn (columns' names, or each row's group), or sets of row labels.
-            The default is rows.
-        method : {"approx", "refit", "exact"}, default "approx"
-            Whether `dfbeta` and what derives from it take one step from the influence function,
-            or come from refits. There is no exact closed form, so ``"exact"`` refits too.
-        n_jobs : int or None, default 1
-            Workers for the refits, as in joblib.
-        progress : bool, default False
-            Whether to show a progress bar for them.
-
-        Returns
-        -------
-        GLMMEInfluence
-        """
-        return GLMMEInfluence(self._fit, self._request(by, method, n_jobs, progress))
-
-    def _error_table(self) -> pd.DataFrame:
-        errors = self._design.errors
-        observed = np.array([source.observed_variance for source in errors.sources])
-        table = {
-            "variance": errors.mean_variances,
-            "reliability": 1 - errors.mean_variances / observed,
-            "from": [source.origin for source in errors.sources],
-        }
-        return pd.DataFrame(table, index=list(self._mismeasured()))
 
     def _error_notes(self, reliability: float) -> list[str]:
         if self.method == "naive":
@@ -153,7 +114,10 @@ class GLMMEResults(RegressionResults):
         ]
         if self._design.endog_levels is not None:
             header.append(("Event", str(self._design.endog_levels[1])))
-        errors, notes = self._error_table(), [*self._design.errors.notes(), *self._sandwich_notes()]
+        errors, notes = (
+            error_table(self._design.errors),
+            [*self._design.errors.notes(), *self._sandwich_notes()],
+        )
         if len(errors):
             notes += self._error_notes(errors["reliability"].min())
         return header, errors, notes

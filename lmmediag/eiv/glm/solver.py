@@ -1,7 +1,5 @@
 """Damped Newton iteration on an estimating equation, for orthonormal covariates."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

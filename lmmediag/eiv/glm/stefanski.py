@@ -1,7 +1,5 @@
 """Stefanski's (1985) first-order correction of the ordinary fit."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -4,8 +4,6 @@ Both functions give the direction a of each deleted relation and its minimum of 
 with NaN where the other rows determine no relation.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from lmmediag.support.arrays import BoolArray, FloatArray

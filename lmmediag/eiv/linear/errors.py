@@ -1,7 +1,5 @@
 """Read the error covariance of the response and the covariates."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Deletion measures for the linear errors-in-variables model."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

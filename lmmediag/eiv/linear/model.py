@@ -83,17 +83,10 @@ class LinearMEModel(RegressionModel):
             Such as ``"y ~ x1 + x2 + C(site)"``. With `me_cov`, a covariate's variance may be
             stated in the formula instead, as in ``me(x1, var=0.5)`` or ``me(replicates(a, b))``.
         data : DataFrame
-        error_ratio : mapping or DataFrame, optional
-            The error variances of the response and the covariates up to a common multiple, or
-            their labelled covariance matrix. Covariates that it does not name are exact.
-        me_cov : mapping or DataFrame, optional
-            The same, when the variances themselves are known. Give this or `error_ratio`.
-        subset : array_like, optional
-            A boolean mask or a list of row labels.
-        missing : {"drop", "raise"}, default "drop"
-            What to do with incomplete rows.
-        collinear : {"raise", "drop"}, default "raise"
-            As in `MixedMEModel.from_formula`.
+        error_ratio, me_cov
+            As for the class.
+        subset, missing, collinear
+            As for `MixedMEModel.from_formula`.
 
         Returns
         -------

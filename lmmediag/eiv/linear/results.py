@@ -1,7 +1,5 @@
 """Results of the linear errors-in-variables model."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,7 +15,7 @@ from lmmediag.eiv.results import RegressionResults
 _POOR_FIT = 0.01
 
 
-class LinearMEResults(RegressionResults):
+class LinearMEResults(RegressionResults[LinearMEInfluence]):
     """A fitted `LinearMEModel`. Tests and intervals refer to t on `df_resid`.
 
     Attributes
@@ -56,22 +54,7 @@ class LinearMEResults(RegressionResults):
         """The thesis's deviance v'v / q², for residuals v whose variance is `scale` times q."""
         return float(self._fit.minimum / self._fit.q)
 
-    def predict(self, exog: Any = None) -> pd.Series:
-        """Evaluate the fitted relation, taking the covariates given as true values.
-
-        Parameters
-        ----------
-        exog : DataFrame or array_like, optional
-            New rows, in the form the model was built from. The default is the rows of the fit.
-
-        Returns
-        -------
-        Series
-            NaN for incomplete rows.
-        """
-        return self._linear_predictor(exog)
-
-    def influence(self, by: Any = None, method: str = "exact") -> LinearMEInfluence:
+    def influence(self, by: Any = None, method: str = "exact") -> LinearMEInfluence:  # type: ignore[override]
         """Measure the effect of deleting each case or set of cases.
 
         Parameters
@@ -104,16 +87,8 @@ class LinearMEResults(RegressionResults):
 
         Parameters
         ----------
-        method : str, default "bonf"
-            A correction that ``statsmodels.stats.multitest.multipletests`` knows.
-        alpha : float, default 0.05
-            The familywise level, for the corrections that use it.
-        labels : array_like, optional
-            Row labels to use in place of the data's.
-        order : bool, default False
-            Whether to put the largest residuals first.
-        cutoff : float, optional
-            Keep only rows whose corrected p-value is below this.
+        method, alpha, labels, order, cutoff
+            As for `MixedMEResults.outlier_test`.
 
         Returns
         -------
@@ -123,15 +98,8 @@ class LinearMEResults(RegressionResults):
         statistic = self.influence().resid_studentized_external
         df = None if self._fit.is_known else np.array(self.df_resid - 1.0)
         pvalues = two_sided_pvalues(statistic.to_numpy(), df)
-        return outlier_table(
-            statistic,
-            pvalues,
-            method=method,
-            alpha=alpha,
-            labels=labels,
-            order=order,
-            cutoff=cutoff,
-        )
+        layout = {"alpha": alpha, "labels": labels, "order": order, "cutoff": cutoff}
+        return outlier_table(statistic, pvalues, method=method, **layout)
 
     def _error_table(self) -> pd.DataFrame:
         fit = self._fit

@@ -1,7 +1,5 @@
 """Read a curve's error covariance, and refuse a curve that cannot be fitted."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

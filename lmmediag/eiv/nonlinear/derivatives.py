@@ -5,8 +5,6 @@ is large beside the range over which the curve bends. So each step is shrunk unt
 nearly straight across it, row by row for the covariates.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from itertools import combinations
 

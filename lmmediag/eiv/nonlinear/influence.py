@@ -1,7 +1,5 @@
 """Leverage and deletion measures for the nonlinear errors-in-variables model."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

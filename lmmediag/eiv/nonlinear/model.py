@@ -101,10 +101,8 @@ class NonlinearMEModel(RegressionModel):
             The name of each parameter, with a first guess at it.
         error_ratio, me_cov : mapping or DataFrame, optional
             The errors of the response and the covariates, as for the class.
-        subset : array_like, optional
-            A boolean mask or a list of row labels.
-        missing : {"drop", "raise"}, default "drop"
-            What to do with incomplete rows.
+        subset, missing
+            As for `MixedMEModel.from_formula`.
 
         Returns
         -------

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from lmmediag.diagnostics.curvature import LocalInfluence
 from lmmediag.eiv.nonlinear.estimator import CurveFit
 from lmmediag.eiv.nonlinear.influence import NonlinearMEInfluence
 from lmmediag.eiv.results import RegressionResults
@@ -22,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class NonlinearMEResults(RegressionResults):
+class NonlinearMEResults(RegressionResults[NonlinearMEInfluence]):
     """A fitted `NonlinearMEModel`. Tests and intervals refer to t on `df_resid`.
 
     Attributes
@@ -46,6 +45,7 @@ class NonlinearMEResults(RegressionResults):
     """
 
     _fit: CurveFit
+    _INFLUENCE = NonlinearMEInfluence
     _TITLE = "Nonlinear errors-in-variables model"
     _PARAMS_TITLE = "Parameters"
 
@@ -88,75 +88,12 @@ class NonlinearMEResults(RegressionResults):
         values, labels = self._fit.predicted_exog, self._design.index
         return pd.DataFrame(values, index=labels, columns=self._noisy_names, copy=True)
 
-    def predict(self, exog: Any = None) -> pd.Series:
-        """Evaluate the fitted curve, taking the covariates given as true values.
-
-        Parameters
-        ----------
-        exog : DataFrame or array_like, optional
-            New rows, in the form the model was built from. The default is the rows of the fit.
-
-        Returns
-        -------
-        Series
-            NaN for incomplete rows, and outside the curve's domain.
-        """
-        if exog is None:
-            return self.fittedvalues
-        return self.model._design.predict(exog, self._fit.params)
-
-    def influence(
-        self,
-        by: Any = None,
-        method: str = "approx",
-        *,
-        n_jobs: int | None = 1,
-        progress: bool = False,
-    ) -> NonlinearMEInfluence:
-        """Measure the effect of deleting each case or set of cases.
-
-        Parameters
-        ----------
-        by : str, array_like or list of lists, optional
-            Groups to delete in turn (columns' names, or each row's group), or sets of row labels.
-            The default is rows.
-        method : {"approx", "refit", "exact"}, default "approx"
-            How `dfbeta` and what derives from it are found: in one Gauss-Newton step, or by
-            refitting. A curve has no exact closed form, so ``"exact"`` refits too.
-        n_jobs : int or None, default 1
-            Workers for the refits, as in joblib.
-        progress : bool, default False
-            Whether refits show a progress bar.
-
-        Returns
-        -------
-        NonlinearMEInfluence
-        """
-        self._require_minimum()
-        return NonlinearMEInfluence(self._fit, self._request(by, method, n_jobs, progress))
-
-    def local_influence(
-        self, scheme: str = "case_weight", *, covariate: str | None = None, params: Any = "all"
-    ) -> LocalInfluence:
-        """Measure how sharply the parameters respond to small perturbations.
-
-        Parameters
-        ----------
-        scheme : {"case_weight", "response", "covariate", "error_covariance"}
-            What to perturb: each case's weight, its response or one of its covariates (each in
-            its own units), or each entry of the error covariance, the response's included.
-        covariate : str, optional
-            For ``"covariate"``, one that has an error. Needed if there are several.
-        params : str or list of str, default "all"
-            The parameters of interest. The others and the true covariates are profiled out; the
-            scale is held.
-
-        Returns
-        -------
-        LocalInfluence
-        """
-        self._require_minimum()
-        return super().local_influence(scheme, covariate=covariate, params=params)
+    def _predicted(self, exog: Any) -> pd.Series:
+        return (
+            self.fittedvalues
+            if exog is None
+            else self.model._design.predict(exog, self._fit.params)
+        )
 
     def plot_fit(self, *, n_labels: int = 3, ax: Axes | None = None) -> Figure:
         """Draw the data and the curve, with each case joined to its estimated true point.

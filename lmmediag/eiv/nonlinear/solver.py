@@ -4,8 +4,6 @@ ODRPACK converges linearly and stops some digits short. Deletion diagnostics are
 nearly equal fits, so they need those digits.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

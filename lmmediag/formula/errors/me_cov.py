@@ -1,7 +1,5 @@
 """Read and validate an error covariance given as me_cov."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 

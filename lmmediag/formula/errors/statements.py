@@ -1,7 +1,5 @@
 """Turn what me() and me_cov say into a model of the measurement error."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """Keep a running expression's rows in order, and remember what its calls learn."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any
 

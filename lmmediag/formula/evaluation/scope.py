@@ -1,7 +1,5 @@
 """Decide what each name in a formula stands for: a column, the caller's object, or ours."""
 
-from __future__ import annotations
-
 import copy
 import inspect
 import io

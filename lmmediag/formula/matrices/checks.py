@@ -1,7 +1,5 @@
 """Refuse designs whose parameters the data cannot determine."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from itertools import combinations
 

@@ -1,7 +1,5 @@
 """Lay terms out as the columns of a model matrix, and fill them."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import prod

@@ -1,7 +1,5 @@
 """Which factors in a term get contrasts, and which a column for every level."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterator, Sequence
 from functools import lru_cache
 from itertools import combinations

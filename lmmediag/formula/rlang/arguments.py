@@ -1,7 +1,5 @@
 """The formula's own functions honour each argument, or refuse it by name."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass

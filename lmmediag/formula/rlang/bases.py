@@ -1,7 +1,5 @@
 """Polynomials, splines and scalings, which learn from the rows of the fit."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """Contrasts in the spellings of R, formulaic and patsy, and the matrices that they stand for."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Real

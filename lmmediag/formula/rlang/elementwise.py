@@ -1,7 +1,5 @@
 """R's functions that work on each row by itself."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import reduce
 from typing import Any

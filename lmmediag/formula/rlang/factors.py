@@ -1,7 +1,5 @@
 """Mark a variable as a factor, and choose its levels and contrasts."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any

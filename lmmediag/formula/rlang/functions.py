@@ -1,7 +1,5 @@
 """The functions and constants that every formula may use."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -3,8 +3,6 @@
 Per-row operands reach these functions under one index, so pandas pairs their rows by position.
 """
 
-from __future__ import annotations
-
 import operator
 import re
 from collections.abc import Callable

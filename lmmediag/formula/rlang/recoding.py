@@ -1,7 +1,5 @@
 """R's functions that make one factor from other columns, with R's labels and level order."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any

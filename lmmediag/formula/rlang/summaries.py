@@ -1,7 +1,5 @@
 """R's functions that reduce columns to a number or a few. New rows get the fit's values."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

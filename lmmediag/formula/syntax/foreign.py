@@ -1,7 +1,5 @@
 """formulaic's Formula objects, as the text that has the same terms here."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from lmmediag.exceptions import FormulaError

@@ -1,7 +1,5 @@
 """Put parentheses around what binds more tightly in R than in Python."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from lmmediag.formula.syntax.tokens import WORD_OPERATORS, Token, Tokens, closing

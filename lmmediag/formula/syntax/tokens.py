@@ -1,7 +1,5 @@
 """Split a formula into tokens, and find its brackets and arguments."""
 
-from __future__ import annotations
-
 import re
 from typing import NamedTuple, TypeAlias
 

@@ -1,7 +1,5 @@
 """The variance parameters: which entries of Γ are free, and their units."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,7 +1,5 @@
 """From a problem and the caller's options to a fit, or to an error that says why there is none."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from numbers import Real
 

@@ -1,7 +1,5 @@
 """Random effects that the fixed effects already span, whose variances REML cannot estimate."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from lmmediag.mixed.core.problem import Problem

@@ -1,7 +1,5 @@
 """Say which error variance is too large for the data, and what would work."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from lmmediag.exceptions import ErrorVarianceError

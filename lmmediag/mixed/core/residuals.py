@@ -1,7 +1,5 @@
 """Marginal and conditional residuals, on each scale."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from lmmediag.mixed.core.algebra.operators import Spread

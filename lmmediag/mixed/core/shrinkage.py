@@ -1,7 +1,5 @@
 """Liu and ridge penalties with their data-driven defaults, and measures of collinearity."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

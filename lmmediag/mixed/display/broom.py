@@ -1,7 +1,5 @@
 """A mixed model's results in the layouts of R's broom.mixed."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import suppress

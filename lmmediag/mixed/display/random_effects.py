@@ -1,7 +1,5 @@
 """The predicted random effects, laid out as by lme4 and as by MixedLM."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping, MutableMapping
 from typing import Any
 

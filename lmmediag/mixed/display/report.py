@@ -1,7 +1,5 @@
 """What a mixed model's report says."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial

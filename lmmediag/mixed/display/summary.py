@@ -1,7 +1,5 @@
 """What a mixed model's summary says."""
 
-from __future__ import annotations
-
 from itertools import combinations
 from typing import Any
 
@@ -12,6 +10,7 @@ from lmmediag.diagnostics.labels import list_text
 from lmmediag.mixed.core.identification import held_at_zero, identified_part
 from lmmediag.mixed.naming import RESIDUAL, covariance_pairs
 from lmmediag.mixed.record import FitRecord
+from lmmediag.output.errors import error_table
 from lmmediag.output.summary import Summary
 
 _SEVERE_INFLATION = 10.0
@@ -52,22 +51,6 @@ def _variances(record: FitRecord) -> pd.DataFrame:
         correlations[j].append(f"{covariance[i, j] / spread: .3f}" if spread else "     -")
     if any(correlations):
         table["corr"] = [" ".join(row) for row in correlations]
-    return table
-
-
-def _errors(record: FitRecord) -> pd.DataFrame:
-    errors = record.design.errors
-    observed = np.array([source.observed_variance for source in errors.sources])
-    table = pd.DataFrame(
-        {
-            "variance": errors.mean_variances,
-            "reliability": 1 - errors.mean_variances / np.where(observed > 0, observed, np.nan),
-            "from": [source.origin for source in errors.sources],
-        },
-        index=[source.name for source in errors.sources],
-    )
-    if any(source.by for source in errors.sources):
-        table.insert(2, "shared by", [source.by or "" for source in errors.sources])
     return table
 
 
@@ -138,6 +121,6 @@ def summarize(record: FitRecord, alpha: float) -> Summary:
     tables = {"Fixed effects": record.coefficients.table(alpha), "Variances": _variances(record)}
     title = "Linear mixed model" if record.design.random else "Linear model"
     if record.design.errors.sources:
-        tables["Measurement error"] = _errors(record)
+        tables["Measurement error"] = error_table(record.design.errors)
         title += " with measurement error"
     return Summary(title, _header(record), tables, _notes(record))

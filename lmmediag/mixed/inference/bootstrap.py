@@ -1,7 +1,5 @@
 """Bootstrap distributions of a mixed model's estimates."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Fits side by side: without some rows, or without the correction for error."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

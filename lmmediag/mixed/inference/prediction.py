@@ -1,7 +1,5 @@
 """Predictions for new rows or those of the fit, with the effects of some grouping factors."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any

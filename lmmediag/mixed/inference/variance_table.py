@@ -1,7 +1,5 @@
 """Variance components with standard errors, and intervals by approximation or from the profile."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -143,7 +141,8 @@ class VarianceTable:
         if fit.is_singular and not _is_on_boundary(row, fit, value):
             # A variance stuck at zero passes the error's noise on to the others.
             kinds = (Uncertainty(fit, kind) for kind in ("sandwich", "information"))
-            least = np.divide(*(kind.variance_of(gradient) for kind in kinds))
+            sandwich, plain = (kind.variance_of(gradient) for kind in kinds)
+            least = sandwich / plain
 
         def inflation(at: Fit) -> float:
             passed_on = 1 + (least - 1) * min(fit.scale / at.scale, 1.0) ** 2

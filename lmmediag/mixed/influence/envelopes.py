@@ -1,7 +1,5 @@
 """Simulating and refitting a mixed model, for envelopes."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Local influence for a mixed model: the caller's scheme and names, turned into derivatives."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from itertools import combinations_with_replacement
 from typing import Any

@@ -1,7 +1,5 @@
 """Scaled residuals, and the test of each case or group for a shift in mean."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

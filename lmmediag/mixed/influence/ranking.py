@@ -1,7 +1,5 @@
 """Who is unusual, and on what."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

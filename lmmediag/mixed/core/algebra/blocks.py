@@ -4,8 +4,6 @@ Arrays are rows × columns × data sets × groups. With the groups last, a produ
 elementwise operations.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from lmmediag.mixed.core.algebra.stacks import invert

@@ -1,7 +1,5 @@
 """Block elimination of I + GΓ for any design: the chain level by level, then the remainder."""
 
-from __future__ import annotations
-
 from functools import cached_property
 from typing import Any
 

@@ -46,7 +46,7 @@ class Level:
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Levels in elimination order: a chain of `depth` nested levels, then the crossed remainder.
+    """Levels in elimination order: a *chain* of `depth` nested levels, then the crossed remainder.
 
     A row of U has one nonzero per *slot*, a slot being one column of one level. Γ is held as a
     block-diagonal slots × slots matrix that every group of a level shares.

@@ -9,8 +9,6 @@ and with M = (I + S)⁻¹,
 Nothing larger than m × m is dense, and an evaluation costs one Cholesky inversion.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from functools import cached_property
 

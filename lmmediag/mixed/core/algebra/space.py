@@ -1,20 +1,12 @@
 """Products with U, in the storage that suits the design's size."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from lmmediag.mixed.core.algebra.layout import Layout, Profile, combine
-from lmmediag.mixed.core.algebra.tiered import (
-    EffectMatrix,
-    Panel,
-    PlainMatrix,
-    Tier,
-    TieredMatrix,
-)
+from lmmediag.mixed.core.algebra.tiered import EffectMatrix, Panel, PlainMatrix, Tier, TieredMatrix
 from lmmediag.support.arrays import FloatArray, IntArray
 from lmmediag.support.memory import require_memory
 

@@ -1,7 +1,5 @@
 """Linear algebra on stacks of small matrices, held in the last two axes."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from lmmediag.support.arrays import BoolArray, FloatArray

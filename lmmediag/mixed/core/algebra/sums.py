@@ -1,7 +1,5 @@
 """The interface between the likelihood and the two ways of eliminating random effects."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Protocol, TypeAlias
 

@@ -3,8 +3,6 @@
 This serves refits, and closed forms for sets too large to work on row by row.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial

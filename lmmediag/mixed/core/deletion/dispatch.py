@@ -1,7 +1,5 @@
 """One deletion mechanism for every method and kind of set. Each stage runs when first needed."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from functools import cached_property
 from itertools import chain

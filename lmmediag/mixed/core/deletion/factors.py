@@ -1,7 +1,5 @@
 """The model with one grouping factor's effects switched off, for measures by factor."""
 
-from __future__ import annotations
-
 from lmmediag.mixed.core.algebra.covariance import Covariance
 from lmmediag.mixed.core.fit import Fit
 

@@ -1,7 +1,5 @@
 """Deletion in closed form: C becomes C − C[:,S] C[S,S]⁻¹ C[S,:], worked on each set's own rows."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from functools import cached_property
 

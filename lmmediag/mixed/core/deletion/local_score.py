@@ -1,7 +1,5 @@
 """The deleted data's derivatives with respect to the variance ratios, in closed form."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from itertools import combinations_with_replacement
 

@@ -4,8 +4,6 @@
 and Borhani et al. (2023).
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from lmmediag.mixed.core.algebra.stacks import dot

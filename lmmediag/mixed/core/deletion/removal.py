@@ -3,8 +3,6 @@
 Cross-products here are those of [X r]. The deleted residual is r + Xδ, with δ = β − β_(S).
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple, Protocol
 
 import numpy as np

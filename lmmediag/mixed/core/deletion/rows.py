@@ -1,7 +1,5 @@
 """Leverages and residual variances, row by row."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The calibrated test of a joint mean shift: v_S against its covariance s²R + RNR on the set."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The quantities that measures are made of, in the stages in which they are computed."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 

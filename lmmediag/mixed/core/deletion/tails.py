@@ -1,7 +1,5 @@
 """Upper tail areas of F, quickly enough for millions of cases."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from lmmediag.support.arrays import FloatArray, IntArray

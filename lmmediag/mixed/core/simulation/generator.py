@@ -1,7 +1,5 @@
 """New data from a fitted model, measurement error included, in standardized units."""
 
-from __future__ import annotations
-
 from functools import cached_property
 from typing import NamedTuple
 
@@ -33,13 +31,8 @@ def _covariance_root(covariance: FloatArray) -> FloatArray:
 def source_readings(problem: Problem) -> FloatArray:
     """Each mismeasured covariate as read, rows × sources, recovered from the columns it enters."""
     to_exog = np.linalg.inv(problem.transform[:-1, :-1])
-    readings = []
-    for source in problem.errors.sources:
-        values = problem.columns[:, :-1] @ to_exog[:, list(source.columns)]
-        loadings = np.ones(values.shape) if source.loadings is None else source.loadings
-        weights = (loadings**2).sum(axis=1)
-        readings.append((values * loadings).sum(axis=1) / np.where(weights > 0, weights, np.inf))
-    return np.column_stack(readings)
+    exog, sources = problem.columns[:, :-1], problem.errors.sources
+    return np.column_stack([s.as_read(exog @ to_exog[:, list(s.columns)])[0] for s in sources])
 
 
 class _Family(NamedTuple):

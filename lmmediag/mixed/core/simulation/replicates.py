@@ -1,7 +1,5 @@
 """Bootstrap replicates of a fit, in standardized units."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """The loop that both methods share: propose a step, shorten it until it helps, test for the end."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 

@@ -4,8 +4,6 @@ The factor is taken along Γ's own axes, largest first. Fixed axes would put the
 narrow curved valley whenever a correlation is near ±1 or the variances differ greatly.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from lmmediag.mixed.core.algebra.stacks import times, transpose

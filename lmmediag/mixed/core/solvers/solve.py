@@ -1,7 +1,5 @@
 """Choose starting values, run a method, and tell a hard fit from an impossible one."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 

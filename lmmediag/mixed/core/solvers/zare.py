@@ -6,8 +6,6 @@ balanced one-way design at known σ², and reaches zero, where the sign of the s
 γ stays. Broyden's secant update then extrapolates the stretched map.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from lmmediag.mixed.core.algebra.stacks import dot, times, transpose

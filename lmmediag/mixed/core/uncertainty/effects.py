@@ -1,7 +1,5 @@
 """The uncertainty of the predicted random effects."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from lmmediag.mixed.core.algebra.operators import Operator

@@ -5,8 +5,6 @@ replicates is independent of U. One from a reliability is a multiple of the cova
 variance, so it rises with the very errors that lower U, and on balance usually steadies it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -3,8 +3,6 @@
 In those coordinates a singular Γ is a stationary point, so it needs no special treatment.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property

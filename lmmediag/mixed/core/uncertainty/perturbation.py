@@ -3,8 +3,6 @@
 Columns are β, σ² and the root of Γ, in standardized units, as in `Uncertainty`.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from lmmediag.mixed.core.algebra.operators import before_precision, between_precisions

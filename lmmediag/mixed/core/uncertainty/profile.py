@@ -1,7 +1,5 @@
 """Profile-likelihood limits for variances, covariances and correlations, in standardized units."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache

@@ -1,7 +1,5 @@
 """The covariance of the fixed effects, in standardized units."""
 
-from __future__ import annotations
-
 from itertools import combinations_with_replacement
 
 import numpy as np

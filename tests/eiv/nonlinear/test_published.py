@@ -17,7 +17,7 @@ from lmmediag.eiv.nonlinear.solver import Solution
 
 
 def printed(number):
-    folder = Path(__file__).parents[2] / "data" / "published"
+    folder = Path(__file__).parents[3] / "data" / "published"
     return pd.read_csv(folder / f"thesis_table_4_{number}.csv", index_col="case")
 
 
@@ -26,7 +26,7 @@ def rounded(ultrasonic):
     fit = ultrasonic._fit
     at = Expansion(fit.curve, np.array([1264.65, -54.02, -0.0879]), fit.at.shift.round(2))
     solution = Solution(at, fit.curve.distances(at.beta, at.shift).sum(), converged=True)
-    return NonlinearMEResults(ultrasonic.model, CurveFit(solution, False), "information", 1)
+    return NonlinearMEResults(ultrasonic.model, CurveFit(solution, False), cov_type="information")
 
 
 def test_estimates(ultrasonic):

@@ -19,7 +19,15 @@ from lmmediag.exceptions import (
     FormulaError,
     LmmediagError,
 )
-from tests.nonlinear.examples import RATIO, START, SURFACE, TRUTH, ULTRASONIC, surface, surface_data
+from tests.eiv.nonlinear.examples import (
+    RATIO,
+    START,
+    SURFACE,
+    TRUTH,
+    ULTRASONIC,
+    surface,
+    surface_data,
+)
 
 DATA = datasets.load_ultrasonic().set_axis(["y", "x"], axis=1)
 CURVE = "y ~ b1 + b2 * (exp(b3 * x) - 1)^2"

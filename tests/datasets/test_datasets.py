@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 
 from lmmediag import datasets
 
-PUBLISHED = Path(__file__).parents[1] / "data" / "published"
+PUBLISHED = Path(__file__).parents[2] / "data" / "published"
 SHAPES = {
     "aerosol": (36, 5),
     "boston": (132, 10),

@@ -10,7 +10,7 @@ from scipy.optimize import curve_fit
 from lmmediag import datasets
 from lmmediag.eiv import LinearMEModel
 from lmmediag.eiv.nonlinear.model import NonlinearMEModel
-from tests.nonlinear.examples import RATIO, SURFACE, TRUTH, dense_fit, surface, surface_data
+from tests.eiv.nonlinear.examples import RATIO, SURFACE, TRUTH, dense_fit, surface, surface_data
 
 DATA = surface_data()
 N, P = len(DATA), 3

@@ -11,7 +11,7 @@ from lmmediag import LmmediagError, MixedMEModel
 from lmmediag.exceptions import ConvergenceWarning
 from lmmediag.support.parallel import replicate_rng
 from tests.mixed import cases
-from tests.mixed.test_summaries import clean, fit, planted
+from tests.mixed.display.test_summaries import clean, fit, planted
 
 VARIANTS = ["functional", "structural", "borhani"]
 
@@ -20,7 +20,7 @@ def simulated(results, variant, count, seed=0):
     """The [X y] that an envelope draws, in the caller's units."""
     simulator = results._simulator(results.influence())
     draws = [simulator.simulate(replicate_rng(seed, k), variant) for k in range(count)]
-    return np.array(draws) @ np.linalg.inv(results._fit.problem.transform)
+    return np.array(draws) @ np.linalg.inv(results._record.fit.problem.transform)
 
 
 @pytest.mark.parametrize("variant", VARIANTS)

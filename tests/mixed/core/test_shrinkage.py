@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from lmmediag import LmmediagError, MixedMEModel
 from tests.mixed import cases, oracle
-from tests.mixed.test_dense_deletion import SETS, check, groups
+from tests.mixed.core.test_dense_deletion import SETS, check, groups
 
 PAIRS = [("none", "constant"), ("one", "exact"), ("slope", "by_row"), ("crossed", "shared_product")]
 # kind, d or alpha, standardize

@@ -11,7 +11,7 @@ from lmmediag import LmmediagError, MixedMEModel
 from lmmediag.exceptions import ConvergenceWarning, FitError
 from lmmediag.support.parallel import replicate_rng
 from tests.mixed import cases
-from tests.mixed.test_uncertainty import study
+from tests.mixed.inference.test_uncertainty import study
 
 METHODS = ["parametric", "groups"]
 

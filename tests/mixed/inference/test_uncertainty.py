@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import chi2, norm
 
 from lmmediag import MixedMEModel
-from tests.mixed.test_local_influence import displacement
+from tests.mixed.influence.test_local_influence import displacement
 
 
 def variance_rows(truth):

@@ -2,7 +2,7 @@ import pytest
 
 from lmmediag import datasets
 from lmmediag.eiv.nonlinear.model import NonlinearMEModel
-from tests.nonlinear.examples import START, ULTRASONIC
+from tests.eiv.nonlinear.examples import START, ULTRASONIC
 
 
 @pytest.fixture(scope="session")
