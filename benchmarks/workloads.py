@@ -32,24 +32,57 @@ def grouped(n_rows, n_groups, *, slopes=False, nested=False):
     return pd.DataFrame({"y": y, **columns, "g": g}, copy=False)
 
 
-def inst_eval():
-    """lme4's lecture ratings: 73,421 rows, 2,972 students crossed with 1,128 lecturers."""
-    export = "write.csv(lme4::InstEval, row.names = FALSE)"
-    return pd.read_csv(io.BytesIO(subprocess.check_output(["Rscript", "-e", export])))
+def experiment():
+    """56 subjects crossed with 32 items, in a 2 × 2 × 2 design with all effects varying by both."""
+    rng = np.random.default_rng(0)
+    s, i = np.divmod(np.arange(56 * 32), 32)
+    a, b, c = (((s + i) >> k & 1) - 0.5 for k in range(3))
+    columns = np.column_stack([np.ones(len(s)), a, b, c, a * b, a * c, b * c, a * b * c])
+    sizes = np.array([1, 0.5, 0.4, 0.3, 0.2, 0.2, 0.1, 0.1])
+    effects = 0.3 + (rng.normal(size=(56, 8))[s] + 0.7 * rng.normal(size=(32, 8))[i]) * sizes
+    x1 = rng.normal(size=len(s))
+    y = (columns * effects).sum(axis=1) + 0.5 * x1 + rng.normal(size=len(s))
+    x1 += np.sqrt(ERROR_VARIANCE) * rng.normal(size=len(s))
+    return pd.DataFrame({"y": y, "x1": x1, "a": a, "b": b, "c": c, "s": s, "i": i})
+
+
+def from_r(name, columns=""):
+    """The complete rows of one of R's data sets, with a made-up covariate `x1` to carry me()."""
+    export = f"write.csv(na.omit({name}[c({columns or 'TRUE'})]), row.names = FALSE)"
+    data = pd.read_csv(io.BytesIO(subprocess.check_output(["Rscript", "-e", export])))
+    return data.assign(x1=np.random.default_rng(0).normal(size=len(data)))
 
 
 class Workload(NamedTuple):
     label: str
     formula: str
     data: Callable[[], pd.DataFrame]
-    by: str  # the groups that the diagnostics delete
+    by: str | None = None  # the groups that the diagnostics delete, where those are timed
     re_formula: str | None = None  # how MixedLM and its look-alike write the random term
 
 
 MILLION = partial(grouped, 1_000_000, 50_000)
+STAR = "'math', 'gr', 'sx', 'eth', 'cltype', 'yrs', 'id', 'tch', 'sch'"
 WORKLOADS = {
+    "experiment": Workload(
+        "56 × 32, main slopes", "y ~ x1 + a*b*c + (1 + a + b + c|s) + (1 + a + b + c|i)", experiment
+    ),
+    "maximal": Workload(
+        "56 × 32, all slopes", "y ~ x1 + a*b*c + (a*b*c|s) + (a*b*c|i)", experiment
+    ),
+    "star": Workload(
+        "star",
+        "math ~ gr + sx*eth + cltype + (yrs|id) + (1|tch) + (yrs|sch)",
+        partial(from_r, "mlmRev::star", STAR),
+    ),
+    "crossed": Workload(
+        "InstEval", "y ~ service + (1|s) + (1|d) + (1|dept)", partial(from_r, "lme4::InstEval"), "d"
+    ),
+    "sleep": Workload(
+        "sleepstudy", "Reaction ~ Days + (Days|Subject)", partial(from_r, "lme4::sleepstudy")
+    ),
     "small": Workload(
-        "intercepts, 1,000 rows", f"{FIXED} + (1|g)", partial(grouped, 1000, 50), "g", "1"
+        "intercepts, 1,000 rows", f"{FIXED} + (1|g)", partial(grouped, 1000, 50), None, "1"
     ),
     "large": Workload("intercepts, 1,000,000 rows", f"{FIXED} + (1|g)", MILLION, "g", "1"),
     "slopes": Workload(
@@ -58,15 +91,15 @@ WORKLOADS = {
     "nested": Workload(
         "nested, 1,000,000 rows", f"{FIXED} + (1|a/b)", partial(MILLION, nested=True), "a"
     ),
-    "crossed": Workload("InstEval", "y ~ service + (1|s) + (1|d) + (1|dept)", inst_eval, "d"),
 }
 
 
 def with_error(formula):
-    """The same model with its first covariate declared to have error."""
-    if "service" in formula:
-        return formula.replace("service", "me(service, var=0.01)")
-    return formula.replace("x1", f"me(x1, var={ERROR_VARIANCE})")
+    """The same model with error in `x1`, which is added if the model lacks it."""
+    marked = f"me(x1, var={ERROR_VARIANCE})"
+    return (
+        formula.replace("x1", marked) if "x1" in formula else formula.replace("~", f"~ {marked} +")
+    )
 
 
 def fit(formula, data):

@@ -10,6 +10,7 @@ SLOW = (
     *("test_dense_", "test_profile", "test_coverage", "test_paired_", "test_invariance"),
     *("test_memory", "test_bootstrap", "test_uncertainty", "test_oracles", "test_interface"),
     *("test_envelope", "test_report", "test_cli", "test_fast_paths", "test_glm"),
+    *("test_arguments", "test_boundaries", "test_shrinkage", "test_local_influence", "test_plots"),
 )
 
 

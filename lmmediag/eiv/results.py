@@ -15,7 +15,7 @@ from lmmediag.base.refits import RefittableResults
 from lmmediag.diagnostics.curvature import LocalInfluence, select_parameters
 from lmmediag.diagnostics.deletions import Deletions
 from lmmediag.eiv.fitting import Fit
-from lmmediag.eiv.influence import FULL_LEVERAGE, InfluenceSimulator, Request
+from lmmediag.eiv.influence import FULL_LEVERAGE, InfluenceSimulator, RegressionInfluence, Request
 from lmmediag.eiv.plots import diagnostic_sheet
 from lmmediag.exceptions import LmmediagError
 from lmmediag.formula import Design
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 _SCHEMES = ("case_weight", "response", "covariate", "error_covariance")
 
 
-Influence = TypeVar("Influence")
+Influence = TypeVar("Influence", bound=RegressionInfluence)
 
 
 class RegressionResults(RefittableResults, Generic[Influence]):
