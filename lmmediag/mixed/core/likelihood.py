@@ -10,6 +10,7 @@ import numpy as np
 
 from lmmediag.mixed.core.algebra.stacks import dot, invert_definite, times
 from lmmediag.mixed.core.algebra.sums import Factor, Sums
+from lmmediag.mixed.core.curvature import curvature, noise_sizes
 from lmmediag.mixed.core.problem import Problem
 from lmmediag.support.arrays import BoolArray, FloatArray, IntArray
 
@@ -45,6 +46,7 @@ class Evaluation(NamedTuple):
     cross_products: FloatArray  # Z'CZ
     corrected: FloatArray  # Z'CZ less the error's share: A is its corner
     logdet: FloatArray  # log|V|
+    hessian: FloatArray  # of the deviance, exact or nearly; empty unless it was asked for
 
     def take(self, members: IntArray) -> Evaluation:
         """These data sets."""
@@ -84,7 +86,13 @@ class Criterion:
 
     @cached_property
     def _loadings(self) -> FloatArray:
-        return self.problem.noise.loadings(self.error_covariances)
+        loadings = self.problem.noise.loadings(self.error_covariances)
+        return loadings[None] if self.error_covariances is None else loadings
+
+    @property
+    def has_exact_hessian(self) -> bool:
+        """Whether `evaluate` gives the gradient's own derivative."""
+        return self.penalty is None and self.sums.has_exact_curvature
 
     def take(self, members: IntArray) -> Criterion:
         """The criterion of these data sets."""
@@ -103,10 +111,13 @@ class Criterion:
     def trace_products(self, factor: Factor) -> FloatArray:
         """tr(C V_j C V_k) for each pair of parameters, V_j being ∂V/∂θ_j."""
         components, count = self.problem.components, len(factor.logdet)
-        products = np.empty((count, components.size, components.size))
-        for index, direction in enumerate(components.directions):
+        if not components.size:
+            return np.empty((count, 0, 0))
+        products = factor.cheap_traces(components.directions)
+        for index in np.flatnonzero(np.isnan(products.diagonal(0, 1, 2)).any(axis=0)):
+            direction = components.directions[index]
             sums = factor.noise_sums(np.empty((count, 0)), np.tile(direction, (count, 1, 1)))
-            products[:, index] = components.derivative(sums)
+            products[:, index] = products[:, :, index] = components.derivative(sums)
         return products
 
     def correct(self, factor: Factor, loadings: FloatArray | None = None) -> FloatArray:
@@ -117,7 +128,9 @@ class Criterion:
         loadings = self._loadings if loadings is None else loadings
         return factor.cross_products - (noise.traces(factor)[:, :, None, None] * loadings).sum(1)
 
-    def evaluate(self, theta: FloatArray, members: IntArray | None = None) -> Evaluation:
+    def evaluate(
+        self, theta: FloatArray, members: IntArray | None = None, curved: bool = False
+    ) -> Evaluation:
         """Profile out β and σ², at one row of θ for each of `members`."""
         sums = self.sums if members is None else self.sums.take(members)
         loadings = self._loadings
@@ -140,7 +153,14 @@ class Criterion:
         deviance = freedom * (np.log(2 * np.pi * scale) + 1.0) + factor.logdet
         if self.reml:
             deviance += logdet_information
-        traces, gradient = self.gradient(factor, weights, scale, inverse, loadings)
+        columns, hessian = self.columns(weights, scale, inverse), np.empty((len(theta), 0))
+        part_sums = self.part_sums(factor) if curved else None
+        traces, gradient = self.gradient(factor, columns, loadings, part_sums)
+        if curved:
+            found = curvature(self.problem, factor, columns, loadings, part_sums)
+            hessian = found.profiled(weights, scale, inverse, freedom)
+            if self.identified is not None:
+                hessian = self.identified @ hessian @ self.identified.T
         return Evaluation(
             np.where(proper & np.isfinite(deviance), deviance, np.inf),
             gradient,
@@ -150,30 +170,43 @@ class Criterion:
             factor.cross_products,
             corrected,
             factor.logdet,
+            hessian,
         )
+
+    def columns(self, weights: FloatArray, scale: FloatArray, inverse: FloatArray) -> FloatArray:
+        """W such that Q/σ² and REML's log|A| move as tr(W' ∂corrected W). `inverse` is A⁻¹."""
+        columns = (weights / np.sqrt(scale)[:, None])[:, :, None]
+        if not self.reml:
+            return columns
+        values, vectors = np.linalg.eigh(inverse)
+        root = np.zeros((len(columns), columns.shape[1], inverse.shape[1]))
+        root[:, :-1] = vectors * np.sqrt(np.abs(values))[:, None]
+        return np.concatenate([columns, root], axis=2)
+
+    def part_sums(self, factor: Factor) -> FloatArray | None:
+        """The block sums of U'CN_uCU for each part of the error; None if there is none."""
+        noise, count = self.problem.noise, len(factor.logdet)
+        each = [
+            factor.noise_sums(*noise.split(np.tile(u, (count, 1)))) for u in np.eye(noise.n_parts)
+        ]
+        return np.stack(each, axis=1) if each else None
 
     def gradient(
         self,
         factor: Factor,
-        weights: FloatArray,
-        scale: FloatArray,
-        inverse: FloatArray,
+        columns: FloatArray,
         loadings: FloatArray | None = None,
+        part_sums: FloatArray | None = None,
     ) -> tuple[FloatArray, FloatArray]:
-        """tr(C ∂V/∂θ) and the deviance's gradient in θ, at given β and σ². `inverse` is A⁻¹."""
+        """tr(C ∂V/∂θ) and the deviance's gradient in θ, at the β and σ² behind `columns`."""
         components, noise = self.problem.components, self.problem.noise
-        # Q/σ² and, under REML, log|A| both move as tr(W' ∂corrected W), for the columns W below.
-        columns = (weights / np.sqrt(scale)[:, None])[:, :, None]
-        if self.reml:
-            values, vectors = np.linalg.eigh(inverse)
-            root = np.zeros((len(columns), columns.shape[1], inverse.shape[1]))
-            root[:, :-1] = vectors * np.sqrt(np.abs(values))[:, None]
-            columns = np.concatenate([columns, root], axis=2)
         slope = factor.block_sums - factor.projection_sums(columns)
         if noise.n_parts and components.size:
-            loadings = self._loadings if loadings is None else loadings
-            sizes = ((loadings @ columns[:, None]) * columns[:, None]).sum(axis=(2, 3))
-            slope += factor.noise_sums(*noise.split(sizes))
+            sizes = noise_sizes(self._loadings if loadings is None else loadings, columns)
+            if part_sums is None:
+                slope += factor.noise_sums(*noise.split(sizes))
+            else:
+                slope += np.einsum("bu,buij->bij", sizes, part_sums)
         gradient = components.derivative(slope)
         if self.identified is not None:
             gradient = gradient @ self.identified.T

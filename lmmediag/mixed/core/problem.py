@@ -18,13 +18,14 @@ from lmmediag.mixed.core.components import Block, Components, orthonormal_column
 from lmmediag.mixed.core.noise import Channel, Noise, source_profiles
 from lmmediag.support.arrays import FloatArray, IntArray
 from lmmediag.support.terms import ErrorModel, RandomTerm
-from lmmediag.support.threads import row_work
+from lmmediag.support.threads import row_work, single_threaded_blas
 
 # A residual this small beside the response is rounding error.
 _EXACT_FIT = 1e-14
 _NUMBERS_IN_A_BATCH = 2**18
 _LARGEST_BATCH = 256
 _CROSSED_BATCH = 16
+_SHARED_FROM = 600
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,8 +76,10 @@ class Problem:
         return int(np.clip(_NUMBERS_IN_A_BATCH // numbers, 1, _LARGEST_BATCH))
 
     def threads(self) -> AbstractContextManager[None]:
-        """The context to work in. Only a crossed design has dense algebra to share out."""
-        return row_work(self.nobs) if self.layout.is_nested else nullcontext()
+        """The context to work in. Only a large crossed design has dense algebra to share out."""
+        if self.layout.is_nested:
+            return row_work(self.nobs)
+        return single_threaded_blas() if self.space.n_crossed < _SHARED_FROM else nullcontext()
 
     @cached_property
     def space(self) -> EffectSpace:

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from lmmediag import MixedMEModel
-from lmmediag.mixed.core.algebra import space, stacks, tiered
+from lmmediag.mixed.core.algebra import link, space, stacks, tiered
 from lmmediag.mixed.core.deletion import local, patches
 from lmmediag.mixed.core.deletion.tails import f_tail
 from tests.mixed import cases
@@ -52,7 +52,7 @@ def test_a_crossed_factor_without_variance_keeps_its_digits(terms, room, monkeyp
 
     monkeypatch.setattr(space, "PLAIN_LIMIT", 0)
     monkeypatch.setattr(tiered, "_WHOLE_BELOW", room)
-    monkeypatch.setattr(space, "_MOST_SQUARES", room)
+    monkeypatch.setattr(link, "_MOST_PAIRS", room)
     for found, wanted in zip(everything(MixedMEModel.from_formula(model, data).fit()), expected):
         assert_allclose(found, wanted, rtol=1e-6, atol=1e-8)
 

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from lmmediag.mixed.core.algebra.blocks import invert_blocks
-from lmmediag.mixed.core.algebra.remainder import DiagonalChainRemainder, Remainder
+from lmmediag.mixed.core.algebra.remainder import Remainder
 from lmmediag.mixed.core.algebra.space import EffectSpace
 from lmmediag.mixed.core.algebra.tiered import (
     EffectMatrix,
@@ -97,9 +97,7 @@ class Covariance:
             if index:
                 basis = basis - eliminated.up_to(index, self.prior @ (self.gram @ selector))
             if index == layout.depth:
-                is_diagonal = self.gram is self.space.gram and self.space.link_squares is not None
-                kind = DiagonalChainRemainder if is_diagonal else Remainder
-                self._remainder = kind(self.space, self.gamma, self.gram, basis)
+                self._remainder = Remainder(self.space, self.gamma, self.gram, basis)
                 self.logdet += self._remainder.logdet
             else:
                 tier = Tier(index, basis, self._chained_panel(index, basis))

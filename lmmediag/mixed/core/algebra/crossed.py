@@ -5,20 +5,27 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lmmediag.mixed.core.algebra.covariance import Covariance
+from lmmediag.mixed.core.algebra.elimination import Elimination, times_by_group
 from lmmediag.mixed.core.algebra.layout import Profile
+from lmmediag.mixed.core.algebra.link import Link
+from lmmediag.mixed.core.algebra.nested import NoiseWeights
+from lmmediag.mixed.core.algebra.pairs import moved_products, pair_traces
 from lmmediag.mixed.core.algebra.space import EffectSpace
-from lmmediag.mixed.core.algebra.stacks import trace_of_product
-from lmmediag.mixed.core.algebra.tiered import Panel
+from lmmediag.mixed.core.algebra.tiered import Panel, to_array
 from lmmediag.support.arrays import FloatArray, IntArray
 
 # A fit holds dense arrays of m × m, and of q × m only if the error varies by row.
 _SQUARES_IN_A_FIT = 8
 _PANELS_FOR_UNEVEN_ERRORS = 7
+# Up to this many effects, forming all of U'CU costs less than the iterations that it saves.
+WHOLE_LIMIT = 1000
+# The chain's upper levels join the dense rest if that leaves it this small, or hardly larger.
+DENSE_LIMIT = 400
 
 
 class _DataSet(NamedTuple):
@@ -28,6 +35,14 @@ class _DataSet(NamedTuple):
     gram: Panel
     weight_totals: FloatArray
     weighted_grams: tuple[Panel | None, ...]  # None where the weights are ones
+    link: Link | None = None  # None where only `Covariance` can keep the chain sparse
+
+
+def _linked(space: EffectSpace, data: _DataSet, is_reused: bool) -> _DataSet:
+    rest = space.layout.n_columns - space.layout.ranges[0].stop
+    if rest > max(DENSE_LIMIT, 1.25 * space.n_crossed):
+        return data
+    return data._replace(link=Link(space.layout, data.gram, is_reused))
 
 
 def _sum_rows(
@@ -64,7 +79,7 @@ class CrossedSums:
         if any(weights is not None for weights in weightings):
             panels += _PANELS_FOR_UNEVEN_ERRORS
         space.require_panels(panels, "Fitting the model")
-        return cls(space, (_sum_rows(space, columns, weightings, None),))
+        return cls(space, (_linked(space, _sum_rows(space, columns, weightings, None), True),))
 
     @cached_property
     def nobs(self) -> FloatArray:
@@ -75,6 +90,11 @@ class CrossedSums:
     def totals(self) -> FloatArray:
         """Z'Z for each data set."""
         return np.array([member.totals for member in self.members])
+
+    @property
+    def has_exact_curvature(self) -> bool:
+        """Whether `Factor.exact_curvature` gives a value."""
+        return self.space.layout.n_columns <= WHOLE_LIMIT
 
     @property
     def projected(self) -> FloatArray:
@@ -99,7 +119,7 @@ class CrossedSums:
                     tuple(None if first is None else first - second for first, second in grams),
                 )
             )
-        return CrossedSums(self.space, tuple(members))
+        return CrossedSums(self.space, tuple(_linked(self.space, m, False) for m in members))
 
     def with_columns(self, columns: FloatArray) -> CrossedSums:
         """The same rows and groups with other values of Z, given as data sets × columns × rows."""
@@ -119,73 +139,160 @@ class CrossedSums:
         return CrossedFactor(self.space, members, gamma)
 
 
+class _Member:
+    """One data set at one Γ."""
+
+    def __init__(self, space: EffectSpace, data: _DataSet, gamma: FloatArray) -> None:
+        self.space, self.layout, self.data, self.gamma = space, space.layout, data, gamma
+        link = data.link
+        self.solver = self.covariance if link is None else Elimination(self.layout, gamma, link)
+        self.projected = self.solver.whiten(data.cross)  # U'CZ
+        self.effects = times_by_group(self.layout, gamma, self.projected)
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        return Covariance(self.space, self.gamma, self.data.gram)
+
+    @cached_property
+    def whole(self) -> FloatArray | None:
+        """U'CU, if it is small."""
+        if self.layout.n_columns > WHOLE_LIMIT:
+            return None
+        if isinstance(self.solver, Elimination):
+            return self.solver.whole()
+        return self.solver.whiten(to_array(self.data.gram))
+
+    def weighted_traces(self) -> FloatArray:
+        plain = np.vdot(self.solver.block_sums, self.gamma)
+        grams = self.data.weighted_grams
+        taken = [plain if gram is None else self.covariance.posterior.trace(gram) for gram in grams]
+        return self.data.weight_totals - taken
+
+    def _split(
+        self, weights: FloatArray, by_slot: FloatArray | None
+    ) -> tuple[float, FloatArray, Panel]:
+        """U'CNCU as a multiple of U'CU, a term U'CU Σ U'CU, and a term P' gram P.
+
+        Equal weights are a shared error in disguise, since C² = C − CUΓU'C.
+        """
+        weighted = list(zip(weights, self.data.weighted_grams))
+        even = sum(weight for weight, gram in weighted if gram is None)
+        uneven = [gram * weight for weight, gram in weighted if gram is not None and weight]
+        middle = (0.0 if by_slot is None else by_slot) - even * self.gamma
+        return even, middle, sum(uneven[1:], uneven[0]) if uneven else None
+
+    def noise_sums(self, weights: FloatArray, by_slot: FloatArray | None) -> FloatArray:
+        even, middle, gram = self._split(weights, by_slot)
+        sums = even * self.solver.block_sums
+        if gram is not None:
+            shrinkage = self.covariance.shrinkage
+            sums += shrinkage.T.through(gram, shrinkage).block_sums()
+        return sums + self.solver.squared_sums(middle) if middle.any() else sums
+
+    def exact_curvature(
+        self, directions: FloatArray, weights: FloatArray, noise: NoiseWeights | None
+    ) -> FloatArray:
+        whole: Any = self.whole
+        columns = self.projected @ weights
+        even, middle, gram = (0.0, None, None) if noise is None else self._split(*noise)
+        other = columns @ columns.T - (0.5 + even) * whole
+        if middle is not None:
+            other -= whole @ times_by_group(self.layout, middle, whole)
+        if gram is not None:
+            other -= self.solver.whiten(self.solver.whiten(to_array(gram)).T)
+        return 2 * pair_traces(self.layout, directions, whole, other)
+
+    def response_curvature(self, directions: FloatArray, weights: FloatArray) -> FloatArray:
+        total = np.zeros((len(directions),) * 2)
+        for column in (self.projected @ weights).T:
+            moved = np.column_stack([times_by_group(self.layout, d, column) for d in directions])
+            total += moved.T @ self.solver.whiten(self.solver.gram @ moved)
+        return total
+
+    def cheap_traces(self, directions: FloatArray) -> FloatArray:
+        if self.whole is not None:
+            return pair_traces(self.layout, directions, self.whole, self.whole)
+        traces = np.full((len(directions),) * 2, np.nan)
+        if isinstance(self.solver, Elimination):
+            rest, first = self.solver.rest_block(), self.layout.spans[0]
+            is_rest = ~directions[:, first, first].any(axis=(1, 2))
+            found = pair_traces(self.layout, directions, rest, rest, start=1)
+            traces = np.where(np.outer(is_rest, is_rest), found, traces)
+        return traces
+
+
 class CrossedFactor:
     """The quantities of `Factor`, for crossed designs."""
 
     def __init__(self, space: EffectSpace, members: Sequence[_DataSet], gamma: FloatArray) -> None:
-        self._space, self._gamma = space, gamma
-        self._pairs = [(data, Covariance(space, g, data.gram)) for data, g in zip(members, gamma)]
-        self._projected = [cov.whiten(data.cross) for data, cov in self._pairs]  # U'CZ
-        self.logdet = np.array([cov.logdet for _, cov in self._pairs])
+        self._layout, self._shape = space.layout, gamma.shape
+        self._members = [_Member(space, data, own) for data, own in zip(members, gamma)]
+        self._projected = np.array([member.projected for member in self._members])
+        self.logdet = np.array([member.solver.logdet for member in self._members])
         self.cross_products = np.array(
-            [
-                data.totals - data.cross.T @ (cov.prior @ projected)
-                for (data, cov), projected in zip(self._pairs, self._projected)
-            ]
+            [m.data.totals - m.data.cross.T @ m.effects for m in self._members]
         )
+
+    def _by_level(self, columns: FloatArray) -> list[FloatArray]:
+        """Data sets × groups × slots × columns."""
+        parts = zip(self._layout.levels, self._layout.ranges)
+        return [columns[:, at].reshape(len(columns), v.size, v.width, -1) for v, at in parts]
+
+    def _noises(self, row_weights: FloatArray, by_slot: FloatArray | None) -> list[Any]:
+        return list(zip(row_weights, [None] * len(row_weights) if by_slot is None else by_slot))
 
     @cached_property
     def block_sums(self) -> FloatArray:
-        """Σ over groups of the diagonal blocks of U'CU."""
-        return np.array([cov.block_sums for _, cov in self._pairs])
+        """See `Factor`."""
+        return np.array([member.solver.block_sums for member in self._members])
 
     def weighted_traces(self) -> FloatArray:
-        """tr(C diag(w)) for each weighting w."""
-        unweighted = trace_of_product(self.block_sums, self._gamma)
-        return np.array(
-            [
-                data.weight_totals
-                - [
-                    plain if gram is None else cov.posterior.trace(gram)
-                    for gram in data.weighted_grams
-                ]
-                for (data, cov), plain in zip(self._pairs, unweighted)
-            ]
-        )
+        """See `Factor`."""
+        return np.array([member.weighted_traces() for member in self._members])
 
     def noise_sums(self, row_weights: FloatArray, by_slot: FloatArray | None) -> FloatArray:
-        """The block sums of U'CNCU = P'U'NUP."""
-        sums = np.zeros(self._gamma.shape)
-        for index, (data, cov) in enumerate(self._pairs):
-            weighted = list(zip(row_weights[index], data.weighted_grams))
-            uneven = [gram * weight for weight, gram in weighted if gram is not None]
-            if uneven:
-                gram = sum(uneven[1:], uneven[0])
-                sums[index] += cov.shrinkage.T.through(gram, cov.shrinkage).block_sums()
-            # Equal weights are a shared error in disguise, since C² = C − CUΓU'C.
-            even = sum(weight for weight, gram in weighted if gram is None)
-            middle = (0.0 if by_slot is None else by_slot[index]) - even * cov.gamma
-            sums[index] += even * cov.block_sums
-            if middle.any():
-                sums[index] += cov.squared_sums(middle)
-        return sums
+        """See `Factor`."""
+        pairs = zip(self._members, self._noises(row_weights, by_slot))
+        return np.array([member.noise_sums(*noise) for member, noise in pairs])
 
     def projection_sums(self, weights: FloatArray) -> FloatArray:
-        """The block sums of U'CZww'Z'CU, for weights of data sets × columns of Z × any."""
-        layout = self._space.layout
-        sums = np.zeros(self._gamma.shape)
-        projections = np.array(self._projected) @ weights
-        for level, span, extent in zip(layout.levels, layout.spans, layout.ranges):
-            blocks = projections[:, extent].reshape(len(sums), level.size, level.width, -1)
+        """See `Factor`."""
+        sums = np.zeros(self._shape)
+        for span, blocks in zip(self._layout.spans, self._by_level(self._projected @ weights)):
             sums[:, span, span] = np.einsum("bgic,bgjc->bij", blocks, blocks)
         return sums
 
+    def moved_products(self, directions: FloatArray) -> FloatArray:
+        """See `Factor`."""
+        by_level = [
+            b.reshape(*b.shape[:2], -1).swapaxes(1, 2) for b in self._by_level(self._projected)
+        ]
+        return moved_products(self._layout, directions, by_level)
+
+    def exact_curvature(
+        self, directions: FloatArray, weights: FloatArray, noise: NoiseWeights | None
+    ) -> FloatArray | None:
+        """See `Factor`."""
+        if self._members[0].whole is None:
+            return None
+        noises = [None] * len(weights) if noise is None else self._noises(*noise)
+        each = zip(self._members, weights, noises)
+        return np.array([member.exact_curvature(directions, w, n) for member, w, n in each])
+
+    def response_curvature(self, directions: FloatArray, weights: FloatArray) -> FloatArray:
+        """See `Factor`."""
+        return np.array(
+            [m.response_curvature(directions, w) for m, w in zip(self._members, weights)]
+        )
+
+    def cheap_traces(self, directions: FloatArray) -> FloatArray:
+        """See `Factor`."""
+        return np.array([member.cheap_traces(directions) for member in self._members])
+
     def whitened_products(self) -> FloatArray:
-        """Z'C²Z."""
-        pairs = zip(self._pairs, self._projected)
-        return self.cross_products - np.array([p.T @ (cov.prior @ p) for (_, cov), p in pairs])
+        """See `Factor`."""
+        return self.cross_products - np.array([m.projected.T @ m.effects for m in self._members])
 
     def effects(self, weights: FloatArray) -> FloatArray:
-        """ΓU'CZw, for one vector of weights per data set."""
-        solved = zip(self._pairs, self._projected, weights)
-        return np.array([cov.prior @ (projected @ w) for (_, cov), projected, w in solved])
+        """See `Factor`."""
+        return np.array([member.effects @ own for member, own in zip(self._members, weights)])

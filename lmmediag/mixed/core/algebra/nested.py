@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
@@ -20,10 +21,13 @@ from lmmediag.mixed.core.algebra.blocks import (
     sum_to_parents,
 )
 from lmmediag.mixed.core.algebra.layout import Layout, Level, Profile, combine, take_profile
+from lmmediag.mixed.core.algebra.pairs import contracted, moved_products
 from lmmediag.support.arrays import FloatArray, IntArray
 
 # Small enough that a complex step's second-order term is below rounding error.
 _COMPLEX_STEP = 1e-40
+
+NoiseWeights: TypeAlias = tuple[FloatArray, FloatArray | None]  # the arguments of `noise_sums`
 
 
 def _group_sums(
@@ -93,6 +97,11 @@ class NestedSums:
         )
 
     @property
+    def has_exact_curvature(self) -> bool:
+        """Whether `Factor.exact_curvature` gives a value."""
+        return len(self.grams) == 1
+
+    @property
     def projected(self) -> FloatArray:
         """U'Z of the first data set."""
         n_columns = self.totals.shape[1]
@@ -158,6 +167,22 @@ class NestedSums:
             pick(self.weight_totals, 0),
             tuple(None if grams is None else pick_levels(grams) for grams in self.weighted_grams),
         )
+
+    def gram_times(self, columns: Sequence[FloatArray]) -> tuple[FloatArray, ...]:
+        """U'U times columns that are given level by level, as `crosses` are."""
+        levels, paths = self.layout.levels, list(columns)
+        for index in reversed(range(len(levels) - 1)):
+            coarser = paths[index + 1].take(levels[index].parent, axis=3)  # type: ignore[arg-type]
+            paths[index] = np.concatenate([columns[index], coarser])
+        products, received = [], np.zeros((self.layout.n_slots, 1, 1, 1))
+        for index, (level, gram) in enumerate(zip(levels, self.grams)):
+            products.append(product(gram, paths[index]) + received[: level.width])
+            if level.parent is not None:
+                passed = (
+                    product(flip(gram[:, level.width :]), columns[index]) + received[level.width :]
+                )
+                received = sum_to_parents(passed, level.parent, levels[index + 1].size)
+        return tuple(products)
 
     def factor(self, gamma: FloatArray) -> NestedFactor:
         """Eliminate the random effects, at one Γ for each data set."""
@@ -232,9 +257,11 @@ class _Elimination:
 class NestedFactor:
     """The quantities of `Factor`, for nested designs."""
 
-    def __init__(self, sums: NestedSums, gamma: FloatArray) -> None:
+    def __init__(
+        self, sums: NestedSums, gamma: FloatArray, done: _Elimination | None = None
+    ) -> None:
         self._sums, self._gamma = sums, gamma
-        self._elimination = elimination = _Elimination(sums.layout, sums.grams, gamma)
+        self._elimination = elimination = done or _Elimination(sums.layout, sums.grams, gamma)
         self.logdet = elimination.logdet
         self.cross_products = sums.totals + np.zeros((len(gamma), 1, 1))
         self._crosses = []
@@ -266,7 +293,7 @@ class NestedFactor:
         """The block sums of U'CNCU, as minus the derivative of those of U'(V + εN)⁻¹U."""
         sums = self._sums
         if len(sums.grams) == 1:
-            return self._one_level_noise_sums(row_weights, by_slot)
+            return self._one_level_noise(row_weights, by_slot).sum(axis=3).transpose(2, 0, 1)
         step = 1j * _COMPLEX_STEP
         grams = list(sums.grams)
         for weights, weighted in zip(row_weights.T, sums.weighted_grams):
@@ -276,17 +303,65 @@ class NestedFactor:
         moved = _Elimination(sums.layout, grams, gamma).back_substitution[0]
         return moved.imag / -_COMPLEX_STEP
 
-    def _one_level_noise_sums(
-        self, row_weights: FloatArray, by_slot: FloatArray | None
-    ) -> FloatArray:
-        """Σ P'U'NUP group by group, which is several times quicker than a complex step."""
+    def _one_level_noise(self, row_weights: FloatArray, by_slot: FloatArray | None) -> FloatArray:
+        """P'U'NUP group by group, which is several times quicker than a complex step."""
         gram, inverse = self._sums.grams[0], self._elimination.inverses[0]
         noise = np.zeros(inverse.shape)
         for weights, weighted in zip(row_weights.T, self._sums.weighted_grams):
             noise += weights[:, None] * (gram if weighted is None else weighted[0])
         if by_slot is not None:
             noise += product(product(gram, for_all_groups(by_slot)), gram)
-        return outer_sums(flip(product(inverse, noise)), flip(inverse))
+        return product(product(inverse, noise), flip(inverse))
+
+    def moved_products(self, directions: FloatArray) -> FloatArray:
+        """See `Factor`."""
+        projections = self._project(self._identity)[0]
+        by_set = [p.transpose(2, 0, 1, 3).reshape(p.shape[2], -1, p.shape[3]) for p in projections]
+        return moved_products(self._sums.layout, directions, by_set)
+
+    def exact_curvature(
+        self, directions: FloatArray, weights: FloatArray, noise: NoiseWeights | None
+    ) -> FloatArray | None:
+        """See `Factor`."""
+        if len(self._crosses) != 1:
+            return None
+        own = product(self._elimination.inverses[0], self._sums.grams[0])
+        (projection,), _ = self._project(weights)
+        other = product(projection, flip(projection)) - own / 2
+        if noise is not None:
+            other -= self._one_level_noise(*noise)
+        shape = (1, len(own) ** 2, *own.shape[2:])
+        products = outer_sums(own.reshape(shape), other.reshape(shape))
+        traces = contracted(products, directions, directions)
+        return traces + traces.swapaxes(1, 2)
+
+    def response_curvature(self, directions: FloatArray, weights: FloatArray) -> FloatArray:
+        """See `Factor`. The columns V_jCZw take the place of Z."""
+        sums, projections = self._sums, self._project(weights)[0]
+        total = np.zeros((len(weights), len(directions), len(directions)))
+        for column in range(weights.shape[2]):
+            moved = [
+                np.einsum("jab,b...->aj...", directions[:, span, span], projection[:, column])
+                for span, projection in zip(sums.layout.spans, projections)
+            ]
+            crosses = sums.gram_times(moved)
+            other = replace(
+                sums, totals=np.sum(list(map(outer_sums, moved, crosses)), axis=0), crosses=crosses
+            )
+            total += NestedFactor(other, self._gamma, self._elimination).cross_products
+        return total
+
+    def cheap_traces(self, directions: FloatArray) -> FloatArray:
+        """See `Factor`."""
+        count, flat = len(self._gamma), directions.reshape(len(directions), -1)
+        sums = (
+            self.noise_sums(np.empty((count, 0)), np.tile(d, (count, 1, 1))) for d in directions
+        )
+        return np.stack([each.reshape(count, -1) @ flat.T for each in sums], axis=1)
+
+    @property
+    def _identity(self) -> FloatArray:
+        return np.broadcast_to(np.eye(self.cross_products.shape[1]), self.cross_products.shape)
 
     def _project(self, weights: FloatArray) -> tuple[list[FloatArray], list[FloatArray]]:
         """U'CZw and ΓU'CZw for each level, from the coarsest down."""
@@ -315,8 +390,7 @@ class NestedFactor:
 
     def whitened_products(self) -> FloatArray:
         """Z'C²Z."""
-        identity = np.broadcast_to(np.eye(self.cross_products.shape[1]), self.cross_products.shape)
-        return self.cross_products - sum(map(outer_sums, *self._project(identity)))
+        return self.cross_products - sum(map(outer_sums, *self._project(self._identity)))
 
     def effects(self, weights: FloatArray) -> FloatArray:
         """ΓU'CZw, for one vector of weights per data set."""

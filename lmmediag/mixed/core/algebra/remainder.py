@@ -22,7 +22,7 @@ from lmmediag.support.arrays import FloatArray
 
 # A variance ratio of zero is raised to this, which changes no digit but lets L be inverted.
 # Cholesky's method is as accurate on rows of such different scales as on equal ones.
-_LEAST_RATIO = 1e-40
+LEAST_RATIO = 1e-40
 
 
 def _invert(own: FloatArray) -> tuple[FloatArray, float]:
@@ -39,7 +39,7 @@ def _invert(own: FloatArray) -> tuple[FloatArray, float]:
     return inverse if inverse.flags.c_contiguous else inverse.T, logdet
 
 
-def _multiply(left: FloatArray, right: FloatArray) -> FloatArray:
+def multiply_large(left: FloatArray, right: FloatArray) -> FloatArray:
     """The product in SciPy's BLAS. NumPy's own would leave threads spinning against LAPACK's."""
     return blas.dgemm(1.0, right.reshape(len(right), -1).T, left.T).T.reshape(right.shape)
 
@@ -57,7 +57,7 @@ class Remainder:
         root, self._unscale = np.zeros((2, *gamma.shape))  # L and L⁻¹, by slot
         for span in layout.spans[layout.depth :]:
             values, vectors = np.linalg.eigh(gamma[span, span])
-            sizes = np.sqrt(np.maximum(values, _LEAST_RATIO))
+            sizes = np.sqrt(np.maximum(values, LEAST_RATIO))
             root[span, span], self._unscale[span, span] = vectors * sizes, (vectors / sizes).T
         self._scale, self._restore = self._expand(root), self._expand(self._unscale.T)
         self._basis = densify_if_full(basis @ self._scale)
@@ -80,7 +80,7 @@ class Remainder:
 
     def whiten(self, projected: FloatArray) -> FloatArray:
         """The transpose of that term, times a few columns."""
-        return self._lift(_multiply(self._inverse, self._basis.T @ projected))
+        return self._lift(multiply_large(self._inverse, self._basis.T @ projected))
 
     def _pairs(self, crossed: bool) -> Iterator[tuple[tuple[int, int], slice, slice]]:
         """Each pair of slots within a level, with their rows of the chain or of the remainder."""
@@ -132,7 +132,9 @@ class Remainder:
     @cached_property
     def _solved_links(self) -> dict[tuple[int, int], FloatArray]:
         """The only m × m products, one for each pair of the chain's slots."""
-        return {slots: _multiply(self._inverse, product) for slots, product in self._links.items()}
+        return {
+            slots: multiply_large(self._inverse, product) for slots, product in self._links.items()
+        }
 
     @cached_property
     def _explained(self) -> FloatArray:
@@ -153,37 +155,3 @@ class Remainder:
         sums += self._chain_sums(self._solved_links, solved.T + middle @ self._inverse)
         side = self._chain_sums(self._link_products(chained), self._inverse)
         return sums - side - side.T
-
-
-class DiagonalChainRemainder(Remainder):
-    """The common case, a chain with one column a group, without products of sparse matrices.
-
-    There F = diag(1/(1 + γ₁G₁₁)) HL, so each product is H' diag(w) H for some weights w.
-    """
-
-    def __init__(self, space: EffectSpace, gamma: FloatArray, gram: Panel, basis: Panel) -> None:
-        self._ratio = gamma[0, 0]
-        self._kept = 1.0 / (1.0 + self._ratio * gram.diagonal()[: space.remainder.start])
-        super().__init__(space, gamma, gram, basis)
-
-    def _squares(self, weights: FloatArray) -> FloatArray:
-        """L'H' diag(weights) HL."""
-        size, scale = self._space.n_crossed, self._scale
-        squares = (self._space.link_squares @ weights).reshape(size, size)
-        if scale.nnz > size:
-            return scale.T @ (scale.T @ squares).T
-        squares *= scale.data
-        squares *= scale.data[:, None]
-        return squares
-
-    def _own_block(self, gram: Panel) -> FloatArray:
-        own, crossed = self._squares(-self._ratio * self._kept), self._space.remainder
-        direct = (self._scale.T @ gram[crossed, crossed] @ self._scale).tocoo()
-        own[direct.row, direct.col] += direct.data
-        return own
-
-    def _link_products(self, middle: TieredMatrix | None) -> dict[tuple[int, int], FloatArray]:
-        weights = self._kept**2
-        if middle is not None:
-            weights *= (middle @ np.ones(self._space.layout.n_columns))[: len(weights)]
-        return {(0, 0): self._squares(weights)}

@@ -12,7 +12,6 @@ from lmmediag.support.memory import require_memory
 
 # With this few random effects, full matrices are faster than SciPy's sparse bookkeeping.
 PLAIN_LIMIT = 128
-_MOST_SQUARES = 2**23
 
 
 def _nested_gram(layout: Layout, weights: Profile) -> sparse.csr_array:
@@ -59,30 +58,6 @@ class EffectSpace:
     def gram(self) -> Panel:
         """G = U'U."""
         return self._whole_gram(None)
-
-    @cached_property
-    def link_squares(self) -> sparse.csc_array | None:
-        """For a chain of one column a group, the map from w to H' diag(w) H, flattened.
-
-        H is G's block between the chain and the remainder. None where the map would be too large.
-        """
-        layout = self.layout
-        if layout.depth != 1 or layout.levels[0].width != 1:
-            return None
-        link = self.gram[: self.remainder.start][:, self.remainder]
-        counts = np.diff(link.indptr).astype(np.intp)
-        if counts @ counts > _MOST_SQUARES:
-            return None
-        # Each nonzero of H is paired with every nonzero of its row.
-        partners = np.repeat(counts, counts)
-        offsets = np.repeat(link.indptr[:-1], counts) - (np.cumsum(partners) - partners)
-        second = np.repeat(offsets, partners) + np.arange(partners.sum())
-        index_type = np.int32 if self.n_crossed**2 < 2**31 else np.int64
-        columns = link.indices.astype(index_type)
-        cells = np.repeat(columns * self.n_crossed, partners) + columns[second]
-        values = np.repeat(link.data, partners) * link.data[second]
-        starts = np.append(0, np.cumsum(counts**2)).astype(index_type)
-        return sparse.csc_array((values, cells, starts), (self.n_crossed**2, len(counts)))
 
     def weighted_gram(self, weights: Profile, rows: IntArray | None = None) -> Panel:
         """U' diag(weights) U, over these rows or all."""

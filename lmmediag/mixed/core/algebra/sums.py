@@ -5,7 +5,7 @@ from typing import Protocol, TypeAlias
 
 from lmmediag.mixed.core.algebra.crossed import CrossedSums
 from lmmediag.mixed.core.algebra.layout import Profile
-from lmmediag.mixed.core.algebra.nested import NestedSums
+from lmmediag.mixed.core.algebra.nested import NestedSums, NoiseWeights
 from lmmediag.mixed.core.algebra.space import EffectSpace
 from lmmediag.support.arrays import FloatArray
 
@@ -34,6 +34,20 @@ class Factor(Protocol):
 
     def projection_sums(self, weights: FloatArray) -> FloatArray:
         """The block sums of U'CZww'Z'CU."""
+
+    def moved_products(self, directions: FloatArray) -> FloatArray:
+        """Z'CV_jCZ, where V_j = U expand(directions[j]) U'."""
+
+    def exact_curvature(
+        self, directions: FloatArray, weights: FloatArray, noise: NoiseWeights | None
+    ) -> FloatArray | None:
+        """tr(CV_jCV_kC(2Zww'Z' − V − 2N)), if U'CU is small or block-diagonal."""
+
+    def response_curvature(self, directions: FloatArray, weights: FloatArray) -> FloatArray:
+        """Its part tr(w'Z'CV_jCV_kCZw), for any design."""
+
+    def cheap_traces(self, directions: FloatArray) -> FloatArray:
+        """tr(CV_jCV_k), and NaN for those that would cost more than an evaluation."""
 
     def whitened_products(self) -> FloatArray:
         """Z'C²Z."""

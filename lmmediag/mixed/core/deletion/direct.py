@@ -153,7 +153,8 @@ def _scores(batch: Batch, change: FloatArray, scale: FloatArray) -> tuple[Varian
     criterion, factor = batch.eliminate()
     removed = batch.removal(criterion, factor).matrix
     inverse = invert_definite(batch.fit.information - removed[:, :-1, :-1])[0]
-    traces, gradient = criterion.gradient(factor, batch.weights(change), scale, inverse)
+    columns = criterion.columns(batch.weights(change), scale, inverse)
+    traces, gradient = criterion.gradient(factor, columns)
     return VarianceScore(
         gradient, traces, criterion.trace_products(factor), removed[:, :, -1]
     ), None

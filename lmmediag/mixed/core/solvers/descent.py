@@ -38,6 +38,8 @@ class Proposal(NamedTuple):
 class Method(Protocol):
     """A rule for steps."""
 
+    curved: bool  # whether it needs the Hessian
+
     def propose(self, members: IntArray, theta: FloatArray, state: Evaluation) -> Proposal:
         """The next step of these data sets."""
 
@@ -54,7 +56,7 @@ def descend(
 ) -> Solution:
     """Iterate every data set from its row of `start` until its step is below `tol`."""
     theta, count = start.copy(), len(start)
-    state = criterion.evaluate(theta, np.arange(count))
+    state = criterion.evaluate(theta, np.arange(count), method.curved)
     converged, iterations = np.zeros(count, dtype=bool), np.zeros(count, dtype=int)
     best_gap, stalls = np.full(count, np.inf), np.zeros(count, dtype=int)
     members = np.flatnonzero(np.isfinite(state.deviance))
@@ -95,7 +97,9 @@ def _land(
     lands = components.rank(after) < components.rank(theta[members])
     if lands.any():
         theta[members[lands]] = after[lands]
-        state.put(members[lands], criterion.evaluate(after[lands], members[lands]))
+        state.put(
+            members[lands], criterion.evaluate(after[lands], members[lands], state.hessian.size > 0)
+        )
 
 
 def _line_search(
@@ -110,7 +114,7 @@ def _line_search(
     moved = np.zeros(len(members), dtype=bool)
     for halving in range(_HALVINGS):
         chosen, trial = members[pending], proposal.path(0.5**halving)[pending]
-        outcome = criterion.evaluate(trial, chosen)
+        outcome = criterion.evaluate(trial, chosen, state.hessian.size > 0)
         # Integrating the gradient also serves penalized fits, whose equations minimize nothing.
         helps = dot(outcome.gradient + state.gradient[chosen], trial - theta[chosen]) <= 0
         if criterion.penalty is None:

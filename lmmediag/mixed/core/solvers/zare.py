@@ -29,6 +29,8 @@ def zare_step(
 class Zare:
     """The `Method` for models whose random terms each have one column."""
 
+    curved = False
+
     def __init__(self, components: Components, count: int) -> None:
         self._components = components
         self._identity = np.eye(components.size)

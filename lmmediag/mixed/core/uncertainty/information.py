@@ -16,6 +16,7 @@ from lmmediag.mixed.core.algebra.operators import (
     before_precision,
     between_precisions,
 )
+from lmmediag.mixed.core.curvature import Curvature, curvature
 from lmmediag.mixed.core.fit import Fit
 from lmmediag.mixed.core.problem import Problem
 from lmmediag.mixed.core.solvers.descent import natural_scale
@@ -63,7 +64,8 @@ class Uncertainty:
         factor = problem.sums.factor(components.matrix(theta)[None])
         corrected = criterion.correct(factor)
         inverse = np.linalg.inv(corrected[:, :-1, :-1]) if fit.settings.reml else corrected
-        gradient = criterion.gradient(factor, fit.weights[None], np.array([scale]), inverse)[1][0]
+        columns = criterion.columns(fit.weights[None], np.array([scale]), inverse)
+        gradient = criterion.gradient(factor, columns)[1][0]
         moments = corrected[0] @ fit.weights
         in_scale = (moments @ fit.weights / scale - fit.freedom) / (2 * scale)
         in_root = -0.5 * gradient @ jacobian
@@ -85,10 +87,40 @@ class Uncertainty:
         )
 
     @cached_property
+    def _curvature(self) -> Curvature | None:
+        """None where it would not be exact: under error, unless U'CU is small or by groups."""
+        fit, problem = self.fit, self.fit.problem
+        is_whole = problem.sums.has_exact_curvature
+        if not problem.components.size or (problem.noise.n_parts and not is_whole):
+            return None
+        criterion = fit.settings.criterion(problem)
+        columns = criterion.columns(fit.weights[None], np.array([fit.scale]), fit.inverse[None])
+        traces = None if is_whole else criterion.trace_products(fit.factor)
+        loadings, part_sums = problem.noise.loadings()[None], criterion.part_sums(fit.factor)
+        return curvature(problem, fit.factor, columns, loadings, part_sums, traces)
+
+    def _variance_rows(self, found: Curvature) -> FloatArray:
+        """The information's rows for σ² and the root, from the derivatives in θ."""
+        fit, components, scale = self.fit, self.fit.problem.components, self.fit.scale
+        moved = self.jacobian.T @ (found.falls[0] @ fit.weights) / scale
+        along = moved @ fit.weights / (2 * scale)
+        moves = components.matrix(self._free.T)
+        slope = components.matrix(fit.state.gradient * (1.0 + components.is_variance) / 2)
+        corner = self.jacobian.T @ found.corner[0] @ self.jacobian / 2
+        corner += np.einsum("aij,bji->ab", slope @ moves, moves)
+        first = np.concatenate(
+            [np.zeros(fit.problem.n_fixed), [fit.freedom / (2 * scale**2)], along]
+        )
+        return np.vstack([first, np.column_stack([moved[:, :-1], along, corner])])
+
+    @cached_property
     def information(self) -> FloatArray:
         """The observed information."""
         fit, n_fixed = self.fit, self.fit.problem.n_fixed
-        rows = -self.differences(lambda point: self.score(fit.problem, point))
+        if self._curvature is None:
+            rows = -self.differences(lambda point: self.score(fit.problem, point))
+        else:
+            rows = self._variance_rows(self._curvature)
         cross, corner = rows[:, :n_fixed], rows[:, n_fixed:]
         return np.block([[fit.information / fit.scale, cross.T], [cross, (corner + corner.T) / 2]])
 
@@ -166,6 +198,12 @@ class Uncertainty:
     @cached_property
     def _covariance_slopes(self) -> FloatArray:
         fit = self.fit
+        is_plain = self.cov_type == "information" or not fit.problem.noise.n_parts
+        if is_plain and self._curvature is not None:
+            falls = np.tensordot(self.jacobian.T, self._curvature.falls[0, :, :-1, :-1], 1)
+            return np.concatenate(
+                [fit.inverse[None], fit.scale * fit.inverse @ falls @ fit.inverse]
+            )
 
         def covariance_at(point: FloatArray) -> FloatArray:
             moved = Fit.at(
