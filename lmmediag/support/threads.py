@@ -4,6 +4,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 # BLAS does not divide shorter columns among threads.
@@ -22,14 +23,24 @@ def _blas_controller() -> Any:
 _limit_lock = threading.Lock()
 
 
+@cache
+def _numpy_blas_controller() -> Any:
+    blas = _blas_controller()
+    paths = [library.filepath for library in blas.lib_controllers]
+    own = [path for path in paths if {"numpy", "numpy.libs"} & set(Path(path).parts[-3:])]
+    return blas.select(filepath=own)
+
+
 @contextmanager
-def single_threaded_blas() -> Iterator[None]:
+def single_threaded_blas(numpy_only: bool = False) -> Iterator[None]:
     """Hold BLAS to one thread, unless it is held already.
+
+    With `numpy_only`, hold just the copy in NumPy's wheel, whose idle threads spin against SciPy's.
 
     The limit is the process's, but threadpoolctl lets only the thread that set it lift it. So
     whoever sets it lifts it, even while others are still at work.
     """
-    blas, limit = _blas_controller(), ExitStack()
+    blas, limit = _numpy_blas_controller() if numpy_only else _blas_controller(), ExitStack()
     with _limit_lock:
         if any(library.get_num_threads() != 1 for library in blas.lib_controllers):
             limit.enter_context(blas.limit(limits=1))

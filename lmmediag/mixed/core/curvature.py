@@ -85,7 +85,11 @@ def _approximate(
     is_rough = traces is None
     traces = factor.cheap_traces(directions) if traces is None else traces
     response = factor.response_curvature(directions, columns[:, :, :1])
-    traces = np.where(np.isnan(traces), response / (1 + shares), traces)
+    if np.isnan(traces).any():
+        within, its_response = factor.within_groups(directions, columns[:, :, :1])
+        traces = np.where(
+            np.isnan(traces), within + (response - its_response) / (1 + shares), traces
+        )
     # REML's further columns matter only where groups are few, and each costs a solve for every θ.
     if columns.shape[2] > 1 and (not is_rough or columns.shape[2] * len(directions) <= 100):
         response += factor.response_curvature(directions, columns[:, :, 1:])

@@ -128,15 +128,23 @@ class Criterion:
         loadings = self._loadings if loadings is None else loadings
         return factor.cross_products - (noise.traces(factor)[:, :, None, None] * loadings).sum(1)
 
+    def factor(self, theta: FloatArray, sums: Sums | None = None) -> Factor:
+        """Eliminate the random effects."""
+        return (sums or self.sums).factor(self.problem.components.matrix(self.effective(theta)))
+
     def evaluate(
-        self, theta: FloatArray, members: IntArray | None = None, curved: bool = False
+        self,
+        theta: FloatArray,
+        members: IntArray | None = None,
+        curved: bool = False,
+        factor: Factor | None = None,
     ) -> Evaluation:
         """Profile out β and σ², at one row of θ for each of `members`."""
         sums = self.sums if members is None else self.sums.take(members)
         loadings = self._loadings
         if members is not None and self.error_covariances is not None:
             loadings = loadings[members]
-        factor = sums.factor(self.problem.components.matrix(self.effective(theta)))
+        factor = factor or self.factor(theta, sums)
         corrected = self.correct(factor, loadings)
         inverse, logdet_information, proper = invert_definite(corrected[:, :-1, :-1])
         beta = times(inverse, corrected[:, :-1, -1])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -79,7 +79,7 @@ class Problem:
         """The context to work in. Only a large crossed design has dense algebra to share out."""
         if self.layout.is_nested:
             return row_work(self.nobs)
-        return single_threaded_blas() if self.space.n_crossed < _SHARED_FROM else nullcontext()
+        return single_threaded_blas(numpy_only=self.space.n_crossed >= _SHARED_FROM)
 
     @cached_property
     def space(self) -> EffectSpace:

@@ -14,8 +14,9 @@ from lmmediag.mixed.core.algebra.elimination import Elimination, times_by_group
 from lmmediag.mixed.core.algebra.layout import Profile
 from lmmediag.mixed.core.algebra.link import Link
 from lmmediag.mixed.core.algebra.nested import NoiseWeights
-from lmmediag.mixed.core.algebra.pairs import moved_products, pair_traces
+from lmmediag.mixed.core.algebra.pairs import contracted, moved_products, pair_traces
 from lmmediag.mixed.core.algebra.space import EffectSpace
+from lmmediag.mixed.core.algebra.stacks import transpose
 from lmmediag.mixed.core.algebra.tiered import Panel, to_array
 from lmmediag.support.arrays import FloatArray, IntArray
 
@@ -220,6 +221,15 @@ class _Member:
             traces = np.where(np.outer(is_rest, is_rest), found, traces)
         return traces
 
+    def within_groups(self, directions: FloatArray, weights: FloatArray) -> FloatArray:
+        if not isinstance(self.solver, Elimination):
+            return np.zeros((2, len(directions), len(directions)))
+        blocks, span = self.solver.first_blocks, self.layout.spans[0]
+        columns = (self.projected[self.layout.ranges[0]] @ weights).reshape(*blocks.shape[:2], -1)
+        both = np.reshape([blocks, columns @ transpose(columns)], (2, len(blocks), -1))
+        moves = directions[:, span, span]
+        return contracted(both[0].T @ both, moves, moves)
+
 
 class CrossedFactor:
     """The quantities of `Factor`, for crossed designs."""
@@ -288,6 +298,11 @@ class CrossedFactor:
     def cheap_traces(self, directions: FloatArray) -> FloatArray:
         """See `Factor`."""
         return np.array([member.cheap_traces(directions) for member in self._members])
+
+    def within_groups(self, directions: FloatArray, weights: FloatArray) -> FloatArray:
+        """See `Factor`."""
+        pairs = zip(self._members, weights)
+        return np.stack([m.within_groups(directions, w) for m, w in pairs], axis=1)
 
     def whitened_products(self) -> FloatArray:
         """See `Factor`."""

@@ -25,6 +25,8 @@ from lmmediag.support.arrays import FloatArray
 
 # Where a variance is so small that M keeps this share of it, 1 − share has lost digits.
 _NEARLY_ALL = 0.999
+# About this many times the rounding error is lost, as a variance ratio times its group's rows.
+_LOSSY = 1e5
 
 
 def times_by_group(layout: Layout, by_slot: FloatArray, columns: FloatArray) -> FloatArray:
@@ -107,6 +109,8 @@ class Elimination:
     def whiten(self, projected: FloatArray) -> FloatArray:
         """U'Cz, from U'z. A second pass recovers the digits that a large Γ costs."""
         solved = self._solve(projected)
+        if self.gamma.max() * self._link.largest < _LOSSY:
+            return solved
         effects = times_by_group(self._layout, self.gamma, solved)
         return solved + self._solve(projected - solved - self.gram @ effects)
 
@@ -133,10 +137,15 @@ class Elimination:
         return self._axes @ sums @ self._axes.T
 
     @cached_property
+    def first_blocks(self) -> FloatArray:
+        """The first level's diagonal blocks of U'CU."""
+        return self._kept @ self._link.own - self._taken
+
+    @cached_property
     def block_sums(self) -> FloatArray:
         """The block sums of U'CU."""
         sums = np.zeros(self.gamma.shape)
-        sums[self._span, self._span] = (self._kept @ self._link.own - self._taken).sum(axis=0)
+        sums[self._span, self._span] = self.first_blocks.sum(axis=0)
         for span, extent, (size, width, _) in self._rest():
             own, ratios = self._inverse[extent, extent], self._ratios[extent][:width]
             lower = np.tril(np.einsum("gigj->ij", own.reshape(size, width, size, width)), -1)

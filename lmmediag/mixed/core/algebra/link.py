@@ -33,6 +33,7 @@ class Link:
         self.gram, self._is_reused, self._shape = gram, is_reused, (level.size, level.width, -1)
         if not isinstance(gram, np.ndarray) and densify_if_full(gram) is not gram:
             self.gram = gram = gram.toarray()
+        self.largest = float(gram.diagonal().max())
         fold = np.tile(np.eye(level.width), (level.size, 1))
         self.own: FloatArray = (gram[:first, :first] @ fold).reshape(self._shape)
         self.panel: Panel = densify_if_full(gram[:first, first:])

@@ -225,13 +225,13 @@ class _Elimination:
         return sum_to_parents(taken, level.parent, self.layout.levels[index + 1].size)
 
     @cached_property
-    def back_substitution(self) -> tuple[FloatArray, list[FloatArray]]:
-        """The block sums of U'CU, and each level's rows of T on its own and coarser columns."""
+    def back_substitution(self) -> tuple[FloatArray, list[FloatArray], FloatArray]:
+        """U'CU's block sums, each level's own and coarser columns of T, and U'CU's first blocks."""
         layout = self.layout
         kind = self.inverses[0].dtype if self.inverses else float
         sums = np.zeros((len(self.logdet), layout.n_slots, layout.n_slots), dtype=kind)
         posterior_rows: list[FloatArray] = []
-        path = np.empty(0)
+        path = own = np.empty(0)
         for index in reversed(range(len(layout.levels))):
             level, span = layout.levels[index], layout.spans[index]
             reduced = product(self.inverses[index], self.rows[index])
@@ -251,7 +251,7 @@ class _Elimination:
                     path = np.concatenate([posterior, np.concatenate([flip(side), coarser], 1)])
             sums[:, span, span] = own.sum(axis=3).transpose(2, 0, 1)
             posterior_rows.insert(0, posterior)
-        return sums, posterior_rows
+        return sums, posterior_rows, own
 
 
 class NestedFactor:
@@ -325,15 +325,28 @@ class NestedFactor:
         """See `Factor`."""
         if len(self._crosses) != 1:
             return None
-        own = product(self._elimination.inverses[0], self._sums.grams[0])
-        (projection,), _ = self._project(weights)
-        other = product(projection, flip(projection)) - own / 2
+        own, response = self._first_blocks(weights)
+        other = response - own / 2
         if noise is not None:
             other -= self._one_level_noise(*noise)
-        shape = (1, len(own) ** 2, *own.shape[2:])
-        products = outer_sums(own.reshape(shape), other.reshape(shape))
-        traces = contracted(products, directions, directions)
+        traces = self._pair_traces(directions, own, other)
         return traces + traces.swapaxes(1, 2)
+
+    def within_groups(self, directions: FloatArray, weights: FloatArray) -> FloatArray:
+        """See `Factor`."""
+        own, response = self._first_blocks(weights)
+        return np.array([self._pair_traces(directions, own, other) for other in (own, response)])
+
+    def _first_blocks(self, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
+        projection = self._project(weights)[0][0]
+        return self._elimination.back_substitution[2], product(projection, flip(projection))
+
+    def _pair_traces(
+        self, directions: FloatArray, own: FloatArray, other: FloatArray
+    ) -> FloatArray:
+        shape, span = (1, len(own) ** 2, *own.shape[2:]), self._sums.layout.spans[0]
+        moves = directions[:, span, span]
+        return contracted(outer_sums(own.reshape(shape), other.reshape(shape)), moves, moves)
 
     def response_curvature(self, directions: FloatArray, weights: FloatArray) -> FloatArray:
         """See `Factor`. The columns V_jCZw take the place of Z."""
@@ -353,6 +366,9 @@ class NestedFactor:
 
     def cheap_traces(self, directions: FloatArray) -> FloatArray:
         """See `Factor`."""
+        if len(self._crosses) == 1:
+            own = self._elimination.back_substitution[2]
+            return self._pair_traces(directions, own, own)
         count, flat = len(self._gamma), directions.reshape(len(directions), -1)
         sums = (
             self.noise_sums(np.empty((count, 0)), np.tile(d, (count, 1, 1))) for d in directions

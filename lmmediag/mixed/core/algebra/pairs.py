@@ -23,14 +23,14 @@ def pair_traces(
     for index, (one, moves, rows) in enumerate(levels):
         for other, other_moves, columns in levels[: index + 1]:
             shape = (one.size, one.width, other.size, other.width)
-            left, right = (
-                m[rows, columns]
-                .reshape(shape)
-                .transpose(1, 3, 0, 2)
-                .reshape(shape[1] * shape[3], -1)
-                for m in (first, second)
-            )
-            block = contracted((left @ right.T)[None], moves, other_moves)[0]
+            left, right = first[rows, columns], second[rows, columns]
+            if one.width == other.width == 1:
+                products = np.einsum("ij,ij->", left, right)
+            else:
+                left, right = (m.reshape(shape).transpose(1, 3, 0, 2) for m in (left, right))
+                flat = (one.width * other.width, -1)
+                products = left.reshape(flat) @ right.reshape(flat).T
+            block = contracted(products[None], moves, other_moves)[0]
             traces += block if other is one else block + block.T
     return (traces + traces.T) / 2
 

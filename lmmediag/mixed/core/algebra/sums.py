@@ -49,6 +49,9 @@ class Factor(Protocol):
     def cheap_traces(self, directions: FloatArray) -> FloatArray:
         """tr(CV_jCV_k), and NaN for those that would cost more than an evaluation."""
 
+    def within_groups(self, directions: FloatArray, weights: FloatArray) -> FloatArray:
+        """The terms of tr(CV_jCV_k), and of `response_curvature`, within first-level groups."""
+
     def whitened_products(self) -> FloatArray:
         """Z'C²Z."""
 

@@ -15,7 +15,7 @@ from lmmediag.support.arrays import FloatArray, IntArray
 _LONGEST_STEP = 1.0
 _LEAVE_SADDLE = 0.25
 # A secant across a longer move, in units of the natural scale, says little about the curvature.
-_LOCAL_MOVE = 0.1
+_LOCAL_MOVE = 0.01
 
 
 class Newton:

@@ -10,11 +10,10 @@ from lmmediag.mixed.core.likelihood import Criterion, Penalty
 from lmmediag.mixed.core.problem import Problem
 from lmmediag.mixed.core.solvers.descent import Method, Solution, descend, natural_scale
 from lmmediag.mixed.core.solvers.newton import Newton
-from lmmediag.mixed.core.solvers.zare import Zare, zare_step
+from lmmediag.mixed.core.solvers.start import cold_start
+from lmmediag.mixed.core.solvers.zare import Zare
 from lmmediag.support.arrays import FloatArray
 
-_COLD_START = 0.5
-_WARM_UP_STEPS = 6
 _BISECTIONS = 10
 
 
@@ -44,25 +43,6 @@ def solve(criterion: Criterion, settings: Settings, start: FloatArray) -> Soluti
     return descend(criterion, method, start, maxiter=settings.maxiter, tol=settings.tol)
 
 
-def cold_start(criterion: Criterion, settings: Settings) -> FloatArray:
-    """Starting values for one data set."""
-    components = criterion.problem.components
-    theta = _COLD_START * components.is_variance[None, :].astype(float)
-    if settings.method != "newton" or not components.size:
-        return theta
-    # Newton's method is slow to find the order of magnitude, which Zare's step gets at once.
-    for _ in range(_WARM_UP_STEPS):
-        state = criterion.evaluate(theta)
-        if not np.isfinite(state.deviance[0]):
-            break
-        scale = natural_scale(components, state.traces)
-        step = np.maximum(zare_step(components, theta, state.gradient, scale), -0.9 * theta)
-        theta = theta + step
-        if (np.abs(step) < 0.5 * scale).all():
-            break
-    return theta
-
-
 def solve_problem(
     problem: Problem, settings: Settings, start: FloatArray | None = None
 ) -> tuple[Solution, float]:
@@ -71,7 +51,7 @@ def solve_problem(
     A share below 1 means that there is no proper maximum with all of the error.
     """
     criterion = settings.criterion(problem)
-    first = cold_start(criterion, settings) if start is None else start[None, :]
+    first = cold_start(criterion) if start is None else start[None, :]
     solution = solve(criterion, settings, first)
     if solution.converged[0] and settings.penalty is None:
         solution = _look_inside(criterion, settings, solution)
@@ -103,7 +83,7 @@ def follow_error(
     # A short iteration limit of the caller's must not be mistaken for a missing maximum.
     settings = replace(settings, maxiter=max(settings.maxiter, 100))
     criterion = settings.criterion(at_share(0.0))
-    best = solve(criterion, settings, cold_start(criterion, settings))
+    best = solve(criterion, settings, cold_start(criterion))
     low, high, refined = 0.0, 1.0, 0
     if not best.converged[0]:
         return best, low
