@@ -41,9 +41,23 @@ def peak_gigabytes(function, *arguments):
         return pool.submit(_peak_after, function, arguments).result()
 
 
+def _timed(task):
+    start = time.perf_counter()
+    result = task()
+    return time.perf_counter() - start, result
+
+
+def seconds_within(limit, task, module):
+    """One run's time and result, in a new process that is stopped at the limit."""
+    with get_context("spawn").Pool(1) as pool:
+        pool.apply(exec, (f"import {module}",))
+        return pool.apply_async(_timed, (task,)).get(limit)
+
+
 def describe_machine():
     processor = _field("/proc/cpuinfo", "model name") or platform.machine()
-    packages = ("lmmediag", "numpy", "scipy", "pandas", "statsmodels", "mixedlm-rs")
+    packages = ("lmmediag", "numpy", "scipy", "pandas", "statsmodels")
+    packages += ("glmm", "mixedlm", "lme-python", "mixedlm-rs")
     versions = ", ".join(f"{name} {version(name)}" for name in packages)
     cores = len(os.sched_getaffinity(0))
     return f"{processor}, {cores} cores; Python {platform.python_version()}, {versions}"

@@ -1,4 +1,4 @@
-# Times lme4 for speed.py.  Rscript peers.R TASK FORMULA CSV REPEATS
+# Times lme4 for speed.py.  Rscript peers.R TASK FORMULA CSV
 # Prints the median seconds and the log-likelihood. Reading the file is not timed.
 suppressPackageStartupMessages(library(lme4))
 arguments <- commandArgs(trailingOnly = TRUE)
@@ -13,14 +13,17 @@ fit <- function() model <<- lmer(formula, data, REML = FALSE)
 task <- switch(arguments[1],
   fit = fit,
   refit = function() influence(model),
-  bootstrap = function() bootMer(model, fixef, nsim = 200)
+  items = function() influence(model, groups = "i"),
+  bootstrap = function() bootMer(model, fixef, nsim = 200),
+  few = function() bootMer(model, fixef, nsim = 30)
 )
-if (nrow(data) < 10000) invisible(fit())
+if (arguments[1] != "fit") invisible(suppressMessages(fit()))
 
-seconds <- replicate(as.integer(arguments[4]), {
-  invisible(gc())
+# Quick tasks are repeated for two seconds.
+seconds <- numeric()
+while (sum(seconds) < 2 && length(seconds) < 21) {
   start <- Sys.time()
   suppressMessages(suppressWarnings(task()))
-  as.numeric(Sys.time() - start, units = "secs")
-})
+  seconds <- c(seconds, as.numeric(Sys.time() - start, units = "secs"))
+}
 cat(sprintf("%.6f %.6f\n", median(seconds), as.numeric(logLik(model))))

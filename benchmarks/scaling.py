@@ -1,4 +1,4 @@
-"""Time and peak memory from 100,000 to 10,000,000 rows, beside mixedlm-rs.
+"""Time and peak memory from 100,000 to 10,000,000 rows, beside the two fastest peers.
 
     pip install ".[benchmark]" && python benchmarks/scaling.py
 
@@ -9,15 +9,10 @@ import argparse
 from functools import partial
 
 from measuring import describe_machine, median_seconds, peak_gigabytes, print_table
-from workloads import FIXED, diagnose, fit, fit_mixedlm, grouped, with_error
+from peers import fit_peer
+from workloads import FIXED, diagnose, fit, grouped, with_error
 
 FORMULA = f"{FIXED} + (1|g)"
-
-
-def fit_peer(data):
-    import mixedlm_rs  # here, so that it stays out of our own peak memory
-
-    return fit_mixedlm(mixedlm_rs.mixedlm, data, "1")
 
 
 def fit_and_diagnose(data):
@@ -26,22 +21,32 @@ def fit_and_diagnose(data):
 
 TASKS = {
     "fit": partial(fit, FORMULA),
-    "mixedlm-rs": fit_peer,
+    "glmm": partial(fit_peer, "glmm", FORMULA),
+    "mixedlm-rs": partial(fit_peer, "mixedlm-rs", FORMULA),
     "fit with me() and case diagnostics": fit_and_diagnose,
 }
 
 
+def frame(n_rows):
+    """With the groups as categories of text, which glmm needs."""
+    data = grouped(n_rows, n_rows // 20)
+    data["g"] = data["g"].astype("category").cat.rename_categories(str)
+    return data
+
+
 def run(task, n_rows):
-    TASKS[task](grouped(n_rows, n_rows // 20))
+    TASKS[task](frame(n_rows))
 
 
 def rows(sizes):
     for n_rows in sizes:
-        data = grouped(n_rows, n_rows // 20)
+        data = frame(n_rows)
         seconds, _ = median_seconds({name: partial(task, data) for name, task in TASKS.items()}, 3)
         peaks = {name: peak_gigabytes(run, name, n_rows) for name in TASKS}
         cells = [f"{seconds[name]:.2g} s, {peaks[name]:.2f} GB" for name in TASKS]
-        time_ratio, memory_ratio = (each["fit"] / each["mixedlm-rs"] for each in (seconds, peaks))
+        time_ratio, memory_ratio = (
+            each["fit"] / min(each["glmm"], each["mixedlm-rs"]) for each in (seconds, peaks)
+        )
         yield [f"{n_rows:,}", *cells, f"{time_ratio:.2f}, {memory_ratio:.2f}"]
 
 
@@ -50,7 +55,7 @@ def main():
     parser.add_argument("--rows", type=int, nargs="+", default=[10**5, 10**6, 10**7])
     sizes = parser.parse_args().rows
     print(describe_machine())
-    print_table(["rows", *TASKS, "fit ÷ mixedlm-rs"], rows(sizes))
+    print_table(["rows", *TASKS, "fit ÷ the best peer"], rows(sizes))
 
 
 if __name__ == "__main__":

@@ -58,7 +58,6 @@ class Workload(NamedTuple):
     formula: str
     data: Callable[[], pd.DataFrame]
     by: str | None = None  # the groups that the diagnostics delete, where those are timed
-    re_formula: str | None = None  # how MixedLM and its look-alike write the random term
 
 
 MILLION = partial(grouped, 1_000_000, 50_000)
@@ -81,12 +80,10 @@ WORKLOADS = {
     "sleep": Workload(
         "sleepstudy", "Reaction ~ Days + (Days|Subject)", partial(from_r, "lme4::sleepstudy")
     ),
-    "small": Workload(
-        "intercepts, 1,000 rows", f"{FIXED} + (1|g)", partial(grouped, 1000, 50), None, "1"
-    ),
-    "large": Workload("intercepts, 1,000,000 rows", f"{FIXED} + (1|g)", MILLION, "g", "1"),
+    "small": Workload("intercepts, 1,000 rows", f"{FIXED} + (1|g)", partial(grouped, 1000, 50)),
+    "large": Workload("intercepts, 1,000,000 rows", f"{FIXED} + (1|g)", MILLION, "g"),
     "slopes": Workload(
-        "slopes, 1,000,000 rows", f"{FIXED} + (x2|g)", partial(MILLION, slopes=True), "g", "x2"
+        "slopes, 1,000,000 rows", f"{FIXED} + (x2|g)", partial(MILLION, slopes=True), "g"
     ),
     "nested": Workload(
         "nested, 1,000,000 rows", f"{FIXED} + (1|a/b)", partial(MILLION, nested=True), "a"
@@ -94,24 +91,19 @@ WORKLOADS = {
 }
 
 
+def with_covariate(formula):
+    """The model with `x1`, which R's data sets lack."""
+    return formula if "x1" in formula else formula.replace("~", "~ x1 +")
+
+
 def with_error(formula):
-    """The same model with error in `x1`, which is added if the model lacks it."""
-    marked = f"me(x1, var={ERROR_VARIANCE})"
-    return (
-        formula.replace("x1", marked) if "x1" in formula else formula.replace("~", f"~ {marked} +")
-    )
+    """That model with error in `x1`."""
+    return with_covariate(formula).replace("x1", f"me(x1, var={ERROR_VARIANCE})")
 
 
 def fit(formula, data):
     """From a formula and a frame to estimates and standard errors."""
     results = MixedMEModel.from_formula(formula, data).fit()
-    results.cov_params()
-    return results
-
-
-def fit_mixedlm(mixedlm, data, re_formula):
-    """The same through statsmodels' `mixedlm`, or mixedlm-rs's."""
-    results = mixedlm(FIXED, data, groups="g", re_formula=re_formula).fit(reml=False)
     results.cov_params()
     return results
 

@@ -1,13 +1,31 @@
 """Linear mixed models with measurement error in the covariates, and their diagnostics."""
 
-from lmmediag import datasets, exceptions
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+from typing import Any as _Any
+
+from lmmediag import exceptions
 from lmmediag._version import __version__
-from lmmediag.eiv import GLMMEModel, LinearMEModel, NonlinearMEModel
 from lmmediag.exceptions import LmmediagError, LmmediagWarning
-from lmmediag.io import read_table
-from lmmediag.mixed.model import MixedMEModel
-from lmmediag.mixed.results import MixedMEResults
-from lmmediag.simultaneous import SimultaneousModel
+
+if _TYPE_CHECKING:
+    from lmmediag import datasets
+    from lmmediag.eiv import GLMMEModel, LinearMEModel, NonlinearMEModel
+    from lmmediag.io import read_table
+    from lmmediag.mixed.model import MixedMEModel
+    from lmmediag.mixed.results import MixedMEResults
+    from lmmediag.simultaneous import SimultaneousModel
+
+# Each family loads on first use, so that nobody waits for those they do not fit.
+_HOMES = {
+    "GLMMEModel": "eiv",
+    "LinearMEModel": "eiv",
+    "NonlinearMEModel": "eiv",
+    "read_table": "io",
+    "MixedMEModel": "mixed.model",
+    "MixedMEResults": "mixed.results",
+    "SimultaneousModel": "simultaneous",
+}
 
 __all__ = [
     "GLMMEModel",
@@ -23,3 +41,19 @@ __all__ = [
     "exceptions",
     "read_table",
 ]
+
+
+def __getattr__(name: str) -> _Any:
+    if name in _HOMES:
+        globals()[name] = getattr(_import_module(f"lmmediag.{_HOMES[name]}"), name)
+    elif not name.startswith("_"):
+        for home in ["datasets", *_HOMES.values()]:  # importing a subpackage binds its name here
+            if name not in globals():
+                _import_module(f"lmmediag.{home}")
+    if name not in globals():
+        raise AttributeError(f"module 'lmmediag' has no attribute {name!r}")
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
