@@ -6,16 +6,14 @@ narrow curved valley whenever a correlation is near ±1 or the variances differ 
 
 import numpy as np
 
-from lmmediag.mixed.core.algebra.stacks import dot, times, transpose
-from lmmediag.mixed.core.components import Components
+from lmmediag.mixed.core.algebra.stacks import transpose
 from lmmediag.mixed.core.likelihood import Criterion, Evaluation
-from lmmediag.mixed.core.solvers.descent import Proposal, natural_scale
+from lmmediag.mixed.core.solvers.descent import Proposal
+from lmmediag.mixed.core.solvers.mending import Mender
 from lmmediag.support.arrays import FloatArray, IntArray
 
 _LONGEST_STEP = 1.0
 _LEAVE_SADDLE = 0.25
-# A secant across a longer move, in units of the natural scale, says little about the curvature.
-_LOCAL_MOVE = 0.01
 
 
 class Newton:
@@ -30,15 +28,12 @@ class Newton:
     def __init__(self, criterion: Criterion, count: int) -> None:
         self._components = components = criterion.problem.components
         self._same_column = components.columns[:, None] == components.columns
-        self._secants = None if criterion.has_exact_hessian else _Secants(components, count)
+        self._mender = None if criterion.has_exact_hessian else Mender(criterion, count)
 
     def propose(self, members: IntArray, theta: FloatArray, state: Evaluation) -> Proposal:
         """Newton's step, turned downhill wherever the curvature is negative."""
-        components, rows, columns = (
-            self._components,
-            self._components.rows,
-            self._components.columns,
-        )
+        components = self._components
+        rows, columns = components.rows, components.columns
         axes, sizes = self._anchor(theta, state.traces)
         factor = axes * sizes[:, None, :]
         doubled = (
@@ -49,9 +44,9 @@ class Newton:
         slopes = doubled[:, rows, columns] * sizes[:, columns]
         by_row, by_column = axes[:, :, rows], factor[:, :, columns]
         jacobian = by_row[:, rows] * by_column[:, columns] + by_column[:, rows] * by_row[:, columns]
-        hessian = (
-            state.hessian if self._secants is None else self._secants.mend(members, theta, state)
-        )
+        hessian = state.hessian
+        if self._mender is not None:
+            hessian = self._mender.mend(members, theta, state, axes)
         hessian = transpose(jacobian) @ hessian @ jacobian
         hessian += doubled[:, rows[:, None], rows] * self._same_column
         move = np.zeros(axes.shape)
@@ -91,28 +86,3 @@ def _step(slopes: FloatArray, hessian: FloatArray) -> FloatArray:
     # A zero variance has zero slope in these coordinates, so a saddle there needs a push.
     lengths = np.minimum(np.maximum(lengths, _LEAVE_SADDLE * (curvatures < -1e-3)), _LONGEST_STEP)
     return (directions @ np.where(along > 0, -lengths, lengths)[:, :, None])[:, :, 0]
-
-
-class _Secants:
-    """What the gradient's changes have shown of an inexact Hessian's error, by Powell's update."""
-
-    def __init__(self, components: Components, count: int) -> None:
-        self._components, size = components, components.size
-        self._theta, self._gradient = np.full((2, count, size), np.nan)
-        self._hessian, self._error = np.zeros((2, count, size, size))
-
-    def mend(self, members: IntArray, theta: FloatArray, state: Evaluation) -> FloatArray:
-        """The Hessian, made to agree with the last move."""
-        move, error = theta - self._theta[members], self._error[members]
-        weighted = move / natural_scale(self._components, state.traces) ** 2
-        length = dot(weighted, move)
-        is_local = (length > 1e-16) & (length < _LOCAL_MOVE**2)
-        middle = (state.hessian + self._hessian[members]) / 2 + error
-        missed = state.gradient - self._gradient[members] - times(middle, move)
-        weighted /= np.where(is_local, length, 1.0)[:, None]
-        half = (missed - dot(missed, move)[:, None] * weighted / 2)[:, :, None] * weighted[:, None]
-        kept = np.where((length <= 1e-16)[:, None, None], error, 0.0)
-        error = np.where(is_local[:, None, None], error + half + transpose(half), kept)
-        self._theta[members], self._gradient[members] = theta, state.gradient
-        self._hessian[members], self._error[members] = state.hessian, error
-        return state.hessian + error
