@@ -90,13 +90,14 @@ def fit_each(name, formula, frames):
 
 
 def repeated_rows(work, data, peer, limit):
-    """Refits and the bootstrap. The fastest Python peer fits frames that are made beforehand."""
+    """Refits and the bootstrap. The fastest Python peer fits like frames, made beforehand."""
     fits = {"ours": fit(work.formula, data), "me": fit(with_error(work.formula), data)}
     is_crossed, factors = "i" in data, with_factors(work.formula, data)
     by, count = ("i", 30) if is_crossed else (None, 200)
     labels = data[by] if by else data.index
     deleted = [with_factors(work.formula, data[labels != each]) for each in labels.unique()]
-    drawn = [factors.assign(y=y) for y in np.asarray(fits["ours"].simulate(count, seed=0)).T]
+    noise = np.random.default_rng(0).normal(size=(count, len(data))) * fits["ours"].scale ** 0.5
+    drawn = [factors.assign(y=fits["ours"].fittedvalues + each) for each in noise]
     jobs = [
         (f"{len(deleted):,} deletion refits", partial(refit_each, by), deleted, ("refit", "items")),
         (f"{count} bootstrap fits", partial(bootstrap, count), drawn, ("bootstrap", "few")),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,12 @@ from lmmediag.mixed.naming import effect_names
 from lmmediag.storage.relearning import keeping_first_rows
 from lmmediag.support.arrays import FloatArray, IntArray
 from lmmediag.support.threads import row_work
+
+
+@lru_cache(maxsize=64)
+def _labels(names: tuple[str, ...]) -> pd.Index:
+    """An index of text takes a twentieth of a small fit to make, and little to copy."""
+    return pd.Index(names, tupleize_cols=False)
 
 
 def problem_of(design: Design) -> Problem:
@@ -64,7 +70,7 @@ class FitRecord:
     @cached_property
     def names(self) -> pd.Index:
         """Of the coefficients."""
-        return pd.Index(self.design.names)
+        return _labels(tuple(self.design.names)).copy()
 
     @property
     def params(self) -> pd.Series:

@@ -93,8 +93,7 @@ def _land(
     criterion: Criterion, members: IntArray, after: FloatArray, theta: FloatArray, state: Evaluation
 ) -> None:
     """Take the last step, too small to matter, only where it puts Γ on its boundary."""
-    components = criterion.problem.components
-    lands = components.rank(after) < components.rank(theta[members])
+    lands = np.less(*criterion.problem.components.rank(np.array([after, theta[members]])))
     if lands.any():
         theta[members[lands]] = after[lands]
         state.put(
