@@ -54,7 +54,12 @@ def fit_peer(name, formula, data, **options):
     module, function = PEERS[name]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return float(function(import_module(module), formula, data, **options))
+        try:
+            return float(function(import_module(module), formula, data, **options))
+        except KeyboardInterrupt:
+            raise
+        except BaseException as error:  # a panic in Rust would otherwise pass for a time-out
+            raise RuntimeError(f"{name}: {error}") from None
 
 
 def time_lme4(task, formula, data, limit):

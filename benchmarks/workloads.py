@@ -13,6 +13,7 @@ from lmmediag import MixedMEModel
 
 FIXED = "y ~ x1 + x2 + x3 + x4"
 ERROR_VARIANCE = 0.1
+EFFECTS = "a + b + c + ab + ac + bc + abc"  # as columns, since some peers cannot read a*b*c
 
 
 def grouped(n_rows, n_groups, *, slopes=False, nested=False):
@@ -43,7 +44,8 @@ def experiment():
     x1 = rng.normal(size=len(s))
     y = (columns * effects).sum(axis=1) + 0.5 * x1 + rng.normal(size=len(s))
     x1 += np.sqrt(ERROR_VARIANCE) * rng.normal(size=len(s))
-    return pd.DataFrame({"y": y, "x1": x1, "a": a, "b": b, "c": c, "s": s, "i": i})
+    named = dict(zip(EFFECTS.split(" + "), columns.T[1:]))
+    return pd.DataFrame({"y": y, "x1": x1, **named, "s": s, "i": i})
 
 
 def from_r(name, columns=""):
@@ -64,10 +66,14 @@ MILLION = partial(grouped, 1_000_000, 50_000)
 STAR = "'math', 'gr', 'sx', 'eth', 'cltype', 'yrs', 'id', 'tch', 'sch'"
 WORKLOADS = {
     "experiment": Workload(
-        "56 × 32, main slopes", "y ~ x1 + a*b*c + (1 + a + b + c|s) + (1 + a + b + c|i)", experiment
+        "56 × 32, main slopes",
+        f"y ~ x1 + {EFFECTS} + (1 + a + b + c|s) + (1 + a + b + c|i)",
+        experiment,
     ),
     "maximal": Workload(
-        "56 × 32, all slopes", "y ~ x1 + a*b*c + (a*b*c|s) + (a*b*c|i)", experiment
+        "56 × 32, all slopes",
+        f"y ~ x1 + {EFFECTS} + (1 + {EFFECTS}|s) + (1 + {EFFECTS}|i)",
+        experiment,
     ),
     "star": Workload(
         "star",

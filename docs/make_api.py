@@ -60,6 +60,8 @@ def _attributes(cls: type) -> dict[tuple[str, ...], str]:
 
 def _classes() -> list[type]:
     """The exported models, each followed by the classes that its methods lead to."""
+    for name in lmmediag.__all__:  # each loads on first use
+        getattr(lmmediag, name)
     modules = [module for name, module in sys.modules.items() if name.startswith("lmmediag")]
     known = {
         name: value
