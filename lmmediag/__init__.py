@@ -12,6 +12,7 @@ if _TYPE_CHECKING:
     from lmmediag import datasets
     from lmmediag.eiv import GLMMEModel, LinearMEModel, NonlinearMEModel
     from lmmediag.io import read_table
+    from lmmediag.mixed.compare import compare
     from lmmediag.mixed.model import MixedMEModel
     from lmmediag.mixed.results import MixedMEResults
     from lmmediag.simultaneous import SimultaneousModel
@@ -22,6 +23,7 @@ _HOMES = {
     "LinearMEModel": "eiv",
     "NonlinearMEModel": "eiv",
     "read_table": "io",
+    "compare": "mixed.compare",
     "MixedMEModel": "mixed.model",
     "MixedMEResults": "mixed.results",
     "SimultaneousModel": "simultaneous",
@@ -37,6 +39,7 @@ __all__ = [
     "NonlinearMEModel",
     "SimultaneousModel",
     "__version__",
+    "compare",
     "datasets",
     "exceptions",
     "read_table",

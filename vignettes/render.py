@@ -29,7 +29,7 @@ def _cells(source):
 def run(name):
     """Run a vignette. Gives its page, and its figures by file name."""
     script = SCRIPTS / f"{name}.py"
-    namespace, parts, figures = {"__name__": "__main__"}, [], {}
+    namespace, parts, figures = {"__name__": "__main__", "__file__": str(script)}, [], {}
     plt.close("all")
     for is_prose, text, offset in _cells(script.read_text(encoding="utf-8")):
         if is_prose:

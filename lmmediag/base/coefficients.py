@@ -37,6 +37,7 @@ class Coefficients:
     df_resid: float
     terms: Mapping[str, Sequence[int]]  # the positions of each term's coefficients
     aliasing: Aliasing
+    f_factor: Callable[[FloatArray], float] | None = None  # what a joint F is multiplied by
 
     def _reference_df(self, contrasts: FloatArray, small_sample: bool | None) -> float | None:
         """The model's choice, unless the caller insists on t and F or on normal theory."""
@@ -119,7 +120,9 @@ class Coefficients:
         if known.all():
             params = self.params.to_numpy()
             chi2, matrix = wald.wald_statistic(params, covariance, matrix, values)
-        df = self._reference_df(matrix, use_f)
+        df = self._reference_df(matrix if known.all() else matrix[:1], use_f)
+        if df is not None and cov_p is None and self.f_factor is not None and known.all():
+            chi2 *= self.f_factor(matrix)
         statistic = chi2 if scalar or scalar is None else np.array([[chi2]])
         return wald.joint_results(statistic, len(matrix), df)
 

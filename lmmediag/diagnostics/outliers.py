@@ -33,6 +33,13 @@ def _adjust(pvalues: FloatArray, method: str, alpha: float) -> FloatArray:
         return multipletests(pvalues, alpha=alpha, method=name)[1]
 
 
+def corrected_pvalues(pvalues: FloatArray, method: str, alpha: float) -> FloatArray:
+    """By one of statsmodels' corrections. NaN entries do not count as tests."""
+    tested, adjusted = ~np.isnan(pvalues), np.full(len(pvalues), np.nan)
+    adjusted[tested] = _adjust(pvalues[tested], method, alpha)
+    return adjusted
+
+
 def outlier_table(
     statistic: pd.Series,
     pvalues: Any,
@@ -53,9 +60,7 @@ def outlier_table(
     check_number("cutoff", cutoff)
     raw = np.asarray(pvalues, dtype=float)
     if adjusted is None:
-        tested = ~np.isnan(raw)
-        adjusted = np.full(len(raw), np.nan)
-        adjusted[tested] = _adjust(raw[tested], method, alpha)
+        adjusted = corrected_pvalues(raw, method, alpha)
     if labels is not None and (not pd.api.types.is_list_like(labels) or len(labels) != len(raw)):
         raise LmmediagError(f"labels must hold one label for each of the {len(raw):,} tests.")
 

@@ -22,6 +22,7 @@ from lmmediag.formula.table.columns import (
     missing_rows,
 )
 from lmmediag.formula.table.grouping import Grouping, Levels
+from lmmediag.formula.table.weights import positive_rows, read_weights, weight_gaps
 from lmmediag.support.arrays import FloatArray
 from lmmediag.support.terms import ErrorModel, ErrorSource, RandomTerm
 from lmmediag.support.wording import count, listing, suggestion
@@ -39,7 +40,13 @@ class _Table:
 
 
 def design_from_arrays(
-    endog: Any, exog: Any, groups: Any = None, *, me_cov: Any = None, missing: str = "raise"
+    endog: Any,
+    exog: Any,
+    groups: Any = None,
+    *,
+    me_cov: Any = None,
+    missing: str = "raise",
+    weights: Any = None,
 ) -> Design:
     """The design with a random intercept for each factor in `groups`. No intercept is added."""
     response, fixed = _table(endog, "endog"), _table(exog, "exog")
@@ -51,7 +58,10 @@ def design_from_arrays(
     # Listed by table, since a name may serve in two of them.
     gaps = [(name, missing_rows(c)) for table in tables for name, c in table.columns.items()]
     by_name = {name: any_gap(gap for other, gap in gaps if other == name) for name, _ in gaps}
-    rows, n_dropped = kept_rows(index, by_name, None, missing)
+    if weights is not None:
+        weights = read_weights(weights, pd.DataFrame(index=index), "the arrays")
+    rows, n_dropped = kept_rows(index, by_name | weight_gaps(weights), None, missing)
+    weights, rows = positive_rows(weights, rows, index)
     positions = np.arange(len(index)) if rows is None else rows
     y, x, labels = (_take(part, index, rows) for part in ([response], [fixed], factors))
     matrix, names = _matrix(x, len(positions)), tuple(x)
@@ -79,6 +89,7 @@ def design_from_arrays(
         snapshot=Snapshot(pd.DataFrame(data, index=kept, copy=True), positions, len(index)),
         _encoder=ArrayEncoder(fixed.is_named),
         aliasing=Aliasing.none(names),
+        weights=weights,
     ).checked()
     readings = [matrix[:, source.columns[0]] for source in errors.sources]
     warn_if_shared(errors, readings, list(groupings.values()))
@@ -260,6 +271,10 @@ class ArrayEncoder:
         codes, unseen = encode_groups(design.levels.groupings, labels, complete)
         terms = tuple((codes[term.factor], None) for term in design.random if term.factor in codes)
         return NewData(exog, None, index, complete, terms, unseen)
+
+    def slope_values(self, design: Design, new_data: Any) -> list[FloatArray | None]:
+        """See `Encoder.slope_values`."""
+        return [None] * len(design.random)
 
     def _fixed(self, new_data: Any, names: tuple[str, ...]) -> _Table:
         if isinstance(new_data, pd.Series) and set(names) <= set(map(str, new_data.index)):

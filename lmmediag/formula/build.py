@@ -23,6 +23,7 @@ from lmmediag.formula.syntax.foreign import formula_text
 from lmmediag.formula.syntax.parser import Formula, Variable, parse, term_name, variables
 from lmmediag.formula.table.columns import Snapshot, as_frame, kept_rows, unknown_column
 from lmmediag.formula.table.grouping import Grouping, Levels, factorize
+from lmmediag.formula.table.weights import Weights, positive_rows, read_weights, weight_gaps
 from lmmediag.support.arrays import FloatArray
 from lmmediag.support.options import check_choice
 from lmmediag.support.terms import RandomTerm
@@ -36,6 +37,7 @@ def build_design(
     me_cov: Any = None,
     subset: Any = None,
     missing: str = "drop",
+    weights: Any = None,
     namespace: Mapping[str, Any] | None = None,
     collinear: str = "raise",
     keeps_all_columns: bool = False,
@@ -50,8 +52,13 @@ def build_design(
     formula = formula_text(formula)
     check_choice("collinear", collinear, ("raise", "drop"))
     given = as_frame(data)
-    parsed, scope, frame = _read(formula, given, {} if namespace is None else namespace)
-    rows, positions, n_dropped = _select(parsed, scope, frame, subset, missing)
+    weights = None if weights is None else read_weights(weights, given)
+    parsed, scope, frame = _read(
+        formula, given, {} if namespace is None else namespace, weights and weights.column
+    )
+    rows, positions, n_dropped = _select(parsed, scope, frame, subset, missing, weights)
+    weights, positions = positive_rows(weights, positions, frame.index)
+    rows = rows.take(positions)
     n = len(rows.index)
 
     endog, endog_levels = _response(parsed.response, rows, allow_binary_response)
@@ -96,20 +103,21 @@ def build_design(
         _encoder=FormulaEncoder(parsed, scope, codings, fixed, slopes, not_row_wise),
         aliasing=Aliasing.none(fixed.names),
         collinear=None if keeps_all_columns else collinear,
+        weights=weights,
     ).checked()
     warn_if_shared(errors, [values[covariate] for covariate in parsed.mismeasured], groupings)
     return design
 
 
 def _read(
-    formula: str, frame: pd.DataFrame, namespace: Mapping[str, Any]
+    formula: str, frame: pd.DataFrame, namespace: Mapping[str, Any], weight_column: Any
 ) -> tuple[Formula, Scope, pd.DataFrame]:
     """Parse the formula and resolve its names."""
     parsed, scope, own_columns = parse(formula), Scope(), frame.columns
     roles = [parsed.response, *parsed.readings, *parsed.offsets, *parsed.groups]
     frame = scope.bind([*roles, *parsed.amounts], frame, namespace)
     if parsed.has_dot:
-        taken = set(scope.columns(*roles, *parsed.amounts))
+        taken = {*scope.columns(*roles, *parsed.amounts), weight_column}
         parsed = parse(formula, tuple(str(name) for name in own_columns if name not in taken))
     frame = scope.bind(parsed.exact, frame, namespace)
     Scope().bind(parsed.removed, frame, namespace)
@@ -158,7 +166,12 @@ def _also_exact(name: str, other: Expression, parsed: Formula) -> FormulaError:
 
 
 def _select(
-    parsed: Formula, scope: Scope, frame: pd.DataFrame, subset: Any, missing: str
+    parsed: Formula,
+    scope: Scope,
+    frame: pd.DataFrame,
+    subset: Any,
+    missing: str,
+    weights: Weights | None,
 ) -> tuple[Rows, FloatArray | None, int]:
     replicated = [covariate for covariate in parsed.mismeasured if covariate.is_replicated]
     single = [c.readings[0] for c in parsed.mismeasured if not c.is_replicated]
@@ -169,8 +182,7 @@ def _select(
     for covariate in replicated:
         readings = ", ".join(reading.label for reading in covariate.readings)
         gaps[f"replicates({readings})"] = rows.unread(covariate)
-    positions, n_dropped = kept_rows(frame.index, gaps, subset, missing)
-    return rows.take(positions), positions, n_dropped
+    return rows, *kept_rows(frame.index, gaps | weight_gaps(weights), subset, missing)
 
 
 def _response(

@@ -25,6 +25,7 @@ from lmmediag.formula.matrices.checks import (
 )
 from lmmediag.formula.table.columns import Snapshot
 from lmmediag.formula.table.grouping import Levels, compact
+from lmmediag.formula.table.weights import Weights
 from lmmediag.support.arrays import BoolArray, FloatArray, IntArray
 from lmmediag.support.rank import dependencies, triangular_root
 from lmmediag.support.terms import ErrorModel, RandomTerm
@@ -54,6 +55,9 @@ class Encoder(Protocol):
     ) -> NewData:
         """New rows in all the columns, aliased or not."""
 
+    def slope_values(self, design: Design, new_data: Any) -> list[FloatArray | None]:
+        """Each random term's columns in new rows, which need not have groups."""
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design:
@@ -77,6 +81,7 @@ class Design:
     aliasing: Aliasing
     collinear: str | None = None  # as `from_formula` takes it; None where nothing may be dropped
     endog_levels: tuple[Any, Any] | None = None  # what 0 and 1 stand for in a two-level response
+    weights: Weights | None = None
 
     def __repr__(self) -> str:
         return f"<Design {self.formula or self.endog_name}: {len(self.endog)} rows>"
@@ -85,6 +90,13 @@ class Design:
     def data(self) -> pd.DataFrame:
         """All columns of the rows in the fit, as they were when the design was built."""
         return self.snapshot.frame()
+
+    @cached_property
+    def root_weights(self) -> FloatArray:
+        """√w for each row, which turns the caller's residuals into ones of equal variance."""
+        if self.weights is None:
+            return np.broadcast_to(1.0, self.endog.shape)
+        return np.sqrt(self.weights.values)
 
     @cached_property
     def exog_root(self) -> FloatArray:
@@ -165,6 +177,7 @@ class Design:
             levels=Levels(groupings),
             errors=replace(errors, sources=sources),
             snapshot=self.snapshot.take(rows),
+            weights=self.weights and self.weights.take(rows),
         ).checked(rows_were_removed=True)
 
     def encode(

@@ -24,6 +24,12 @@ from lmmediag.support.arrays import BoolArray, FloatArray
 _NEW = "the new data"
 
 
+def new_frame(new_data: Any) -> pd.DataFrame:
+    """New rows as a frame. A Series is one row."""
+    is_one_row = isinstance(new_data, pd.Series)
+    return pd.DataFrame([new_data]) if is_one_row else as_frame(new_data, _NEW)
+
+
 def slope_columns(
     bar: Bar, layout: Layout, values: Mapping[Variable, FloatArray], n: int
 ) -> list[tuple[tuple[str, ...], FloatArray | None]]:
@@ -109,8 +115,7 @@ class FormulaEncoder:
         """See `Encoder.encode`."""
         if groups is not None:
             raise DataError("groups= is for models made from arrays. Put the groups in the data.")
-        is_one_row = isinstance(new_data, pd.Series)
-        frame = pd.DataFrame([new_data]) if is_one_row else as_frame(new_data, _NEW)
+        frame = new_frame(new_data)
         layouts = zip(self.formula.bars, self.slopes)
         chosen = [(bar, layout) for bar, layout in layouts if term_name(bar.factor) in factors]
         bars = [bar for bar, _ in chosen]
@@ -134,6 +139,21 @@ class FormulaEncoder:
             for _, slopes in slope_columns(bar, layout, values, n)
         )
         return NewData(exog, offset, frame.index, complete, terms, unseen)
+
+    def columns_of(self, design: Design, expression: Expression) -> list[Any]:
+        """The columns of the data that an expression reads."""
+        return self.scope.columns(expression)
+
+    def slope_values(self, design: Design, new_data: Any) -> list[FloatArray | None]:
+        """See `Encoder.slope_values`."""
+        needed = variables(term for bar in self.formula.bars for term in bar.terms)
+        rows, _, complete = self._complete_rows(new_frame(new_data), needed, ())
+        values = {variable: self._recode(variable, rows) for variable in needed}
+        return [
+            None if slopes is None else spread(slopes, complete)
+            for bar, layout in zip(self.formula.bars, self.slopes)
+            for _, slopes in slope_columns(bar, layout, values, len(rows.index))
+        ]
 
     def _complete_rows(
         self, frame: pd.DataFrame, needed: list[Variable], bars: Sequence[Bar]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import cached_property, wraps
 from numbers import Real
+from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -62,6 +63,8 @@ class MixedMEModel:
         Error variances by column name, or the errors' covariance matrix.
     missing : {"raise", "drop"}, default "raise"
         What to do with rows that hold a missing value.
+    weights : array_like, optional
+        Precision weights, as in `from_formula`.
 
     Attributes
     ----------
@@ -83,8 +86,11 @@ class MixedMEModel:
         *,
         me_cov: Any = None,
         missing: str = "raise",
+        weights: Any = None,
     ) -> None:
-        self._design = design_from_arrays(endog, exog, groups, me_cov=me_cov, missing=missing)
+        self._design = design_from_arrays(
+            endog, exog, groups, me_cov=me_cov, missing=missing, weights=weights
+        )
 
     @classmethod
     @_redirecting_mixedlm_keywords
@@ -97,6 +103,7 @@ class MixedMEModel:
         subset: Any = None,
         missing: str = "drop",
         collinear: str = "raise",
+        weights: Any = None,
     ) -> MixedMEModel:
         """Build a model from an lme4 formula, with ``me()`` around covariates that have error.
 
@@ -117,6 +124,10 @@ class MixedMEModel:
         collinear : {"raise", "drop"}, default "raise"
             What to do with a fixed column that is a combination of earlier ones. Those of empty
             cells and nested factors are dropped in any case. The summary names what was dropped.
+        weights : str or array_like, optional
+            A column, or a number for each row: lme4's precision weights, under which a row has
+            residual variance σ²/w. They are not survey weights or counts of repeated rows. A weight
+            of zero leaves its row out.
 
         Returns
         -------
@@ -136,6 +147,7 @@ class MixedMEModel:
             subset=subset,
             missing=missing,
             collinear=collinear,
+            weights=weights,
             namespace=caller_namespace(2),
         )
         return cls._from_design(design)
@@ -166,6 +178,11 @@ class MixedMEModel:
     def exog(self) -> FloatArray:
         """The fixed effects' design."""
         return np.broadcast_to(self._design.exog, self._design.exog.shape)
+
+    @property
+    def data(self) -> SimpleNamespace:
+        """What statsmodels' plots ask of a model's data: the `row_labels`."""
+        return SimpleNamespace(row_labels=self._design.index)
 
     @property
     def endog_names(self) -> str:
@@ -205,9 +222,10 @@ class MixedMEModel:
         cov_type : {"sandwich", "information"}, default "sandwich"
             ``"information"`` is the papers' σ²A⁻¹, which is too small under measurement error.
             Without error the two are equal.
-        ddf : {"satterthwaite"}, optional
-            Refer tests and intervals to t and F with Satterthwaite's degrees of freedom, which
-            matters with few groups. The default is normal theory.
+        ddf : {"satterthwaite", "kenward-roger"}, optional
+            Refer tests and intervals to t and F with these degrees of freedom, which matters with
+            few groups. Kenward and Roger's also widens the covariance, and needs ``reml=True``.
+            The default is normal theory.
         maxiter : int, default 200
             The most iterations.
         tol : float, default 1e-9

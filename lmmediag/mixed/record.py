@@ -13,6 +13,7 @@ from lmmediag.base.coefficients import Coefficients
 from lmmediag.exceptions import LmmediagError
 from lmmediag.formula import Design
 from lmmediag.mixed.core import shrinkage
+from lmmediag.mixed.core.algebra.stacks import dot
 from lmmediag.mixed.core.deletion.rows import RowStatistics
 from lmmediag.mixed.core.estimate import FitOptions, fit_problem
 from lmmediag.mixed.core.fit import Fit
@@ -20,6 +21,7 @@ from lmmediag.mixed.core.identification import held_at_zero
 from lmmediag.mixed.core.problem import Problem, build_problem
 from lmmediag.mixed.core.uncertainty.information import Uncertainty
 from lmmediag.mixed.core.uncertainty.sandwich import coefficient_covariance
+from lmmediag.mixed.core.uncertainty.small_sample import SmallSample, kenward_roger, satterthwaite
 from lmmediag.mixed.naming import effect_names
 from lmmediag.storage.relearning import keeping_first_rows
 from lmmediag.support.arrays import FloatArray, IntArray
@@ -36,7 +38,10 @@ def problem_of(design: Design) -> Problem:
     """The design in standardized form."""
     response = design.endog if design.offset is None else design.endog - design.offset
     with row_work(len(response)):
-        return build_problem(response, design.exog, design.exog_root, design.random, design.errors)
+        problem = build_problem(
+            response, design.exog, design.exog_root, design.random, design.errors
+        )
+        return problem if design.weights is None else problem.reweighted(design.weights.values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,25 +88,61 @@ class FitRecord:
         return float(self.fit.scale * self.fit.problem.unit**2)
 
     @cached_property
-    def _standardized_covariance(self) -> FloatArray:
+    def _large_sample_covariance(self) -> FloatArray:
         with self.fit.problem.threads():
             return coefficient_covariance(self.fit, self.options.cov_type)
+
+    @cached_property
+    def small_sample(self) -> SmallSample | None:
+        """None under normal theory."""
+        if self.options.ddf is None:
+            return None
+        method = satterthwaite if self.options.ddf == "satterthwaite" else kenward_roger
+        with self.fit.problem.threads():
+            return method(self.uncertainty, self._large_sample_covariance)
+
+    @cached_property
+    def standardized_covariance(self) -> FloatArray:
+        """Of the standardized coefficients, with any widening for a small sample."""
+        small = self.small_sample if self.options.ddf == "kenward-roger" else None
+        return self._large_sample_covariance + (0.0 if small is None else small.widening)
 
     @cached_property
     def coefficients(self) -> Coefficients:
         """β with its covariance."""
         design, problem = self.design, self.fit.problem
-        covariance = problem.to_caller @ self._standardized_covariance @ problem.to_caller.T
+        covariance = problem.to_caller @ self.standardized_covariance @ problem.to_caller.T
         df_resid, terms = problem.nobs - problem.n_fixed, design.term_columns
         return Coefficients(
-            self.params, covariance, self._contrast_df, df_resid, terms, design.aliasing
+            self.params,
+            covariance,
+            self._contrast_df,
+            df_resid,
+            terms,
+            design.aliasing,
+            self._f_factor,
         )
 
     def _contrast_df(self, contrasts: FloatArray) -> float | None:
-        if self.options.ddf is None:
-            return None
-        standardized = contrasts @ self.fit.problem.to_caller
-        return self.uncertainty.satterthwaite(standardized, self._standardized_covariance)
+        small = self.small_sample
+        return None if small is None else small.joint(contrasts @ self.fit.problem.to_caller)[0]
+
+    def _f_factor(self, contrasts: FloatArray) -> float:
+        small = self.small_sample
+        return 1.0 if small is None else small.joint(contrasts @ self.fit.problem.to_caller)[1]
+
+    def combinations(self, rows: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Estimates, standard errors and df of rows in all the formula's columns, aliased or not.
+
+        They are NaN where the fit cannot estimate the row.
+        """
+        aliasing = self.design.aliasing
+        rows = np.where(aliasing.estimable(rows)[:, None], rows[:, aliasing.kept], np.nan)
+        standardized, estimates = rows @ self.fit.problem.to_caller, rows @ self.params.to_numpy()
+        errors = np.sqrt(dot(standardized @ self.standardized_covariance, standardized))
+        if self.small_sample is None:
+            return estimates, errors, np.where(np.isnan(errors), np.nan, np.inf)
+        return estimates, errors, self.small_sample.row_df(standardized)
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
@@ -142,6 +183,8 @@ class FitRecord:
     def llf(self) -> float:
         """The corrected log-likelihood, restricted under REML."""
         deviance = self.fit.state.deviance + 2 * self.fit.freedom * np.log(self.fit.problem.unit)
+        if self.design.weights is not None:
+            deviance -= np.log(self.design.weights.values).sum()
         return -float(deviance + self.fit.settings.reml * self.log_column_scale) / 2
 
     @property
@@ -174,9 +217,9 @@ class FitRecord:
     @property
     def resid(self) -> pd.Series:
         """The conditional residuals, y − Xβ − Ub."""
-        return self.by_row(self.fit.residuals * self.fit.problem.unit)
+        return self.by_row(self.fit.problem.in_response_units(self.fit.residuals))
 
     @property
     def fittedvalues(self) -> pd.Series:
         """Xβ + Ub, with any offset."""
-        return self.by_row(self.design.endog - self.fit.residuals * self.fit.problem.unit)
+        return self.design.endog - self.resid

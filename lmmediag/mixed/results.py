@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
@@ -14,14 +16,17 @@ from lmmediag.diagnostics.curvature import LocalInfluence
 from lmmediag.diagnostics.envelope import Envelope
 from lmmediag.diagnostics.labels import label_positions
 from lmmediag.formula import caller_namespace
+from lmmediag.formula.update import updated_design
 from lmmediag.mixed.core import shrinkage
-from lmmediag.mixed.display import broom, plots
-from lmmediag.mixed.display.random_effects import ranef, series_by_group
+from lmmediag.mixed.display import broom, paper_table, plots
+from lmmediag.mixed.display.random_effects import covariances_by_group, ranef, series_by_group
 from lmmediag.mixed.display.report import write_report
 from lmmediag.mixed.display.summary import summarize
-from lmmediag.mixed.inference import comparisons
+from lmmediag.mixed.inference import comparisons, explained, terms
 from lmmediag.mixed.inference.bootstrap import Bootstrap, bootstrap
-from lmmediag.mixed.inference.prediction import predict
+from lmmediag.mixed.inference.intervals import Prediction, get_prediction
+from lmmediag.mixed.inference.means import MarginalMeans, marginal_means
+from lmmediag.mixed.inference.prediction import predict, simulate
 from lmmediag.mixed.inference.sensitivity import Sensitivity, sensitivity
 from lmmediag.mixed.inference.variance_table import VarianceTable
 from lmmediag.mixed.influence.envelopes import MixedSimulator
@@ -37,6 +42,7 @@ from lmmediag.support.parallel import Seed
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from statsmodels.stats.contrast import MultiCompResult
 
 
 class MixedMEResults(ResultsBase):
@@ -61,7 +67,7 @@ class MixedMEResults(ResultsBase):
         The constant of a Liu or ridge fit.
     """
 
-    _model_class: ClassVar[Any]  # for `load`; set by the model's module, which imports this one
+    _model_class: ClassVar[Any]  # set by the model's module, which imports this one
 
     def __init__(self, model: Any, record: FitRecord) -> None:
         self.model, self._record = model, record
@@ -72,6 +78,10 @@ class MixedMEResults(ResultsBase):
         self.cov_type = record.options.cov_type
         self.d = request.value if request and request.kind == "liu" else None
         self.alpha = request.value if request and request.kind == "ridge" else None
+
+    @classmethod
+    def _of(cls, record: FitRecord) -> MixedMEResults:
+        return cls(cls._model_class._from_design(record.design, record.fit.problem), record)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.model, self._record)
@@ -90,11 +100,35 @@ class MixedMEResults(ResultsBase):
     def _simulator(self, influence: MixedMEInfluence) -> MixedSimulator:
         return MixedSimulator(influence)
 
+    @property
+    def _results(self) -> SimpleNamespace:
+        """statsmodels' plots look here for the results as plain arrays."""
+        arrays = {"params": self.params.to_numpy(), "resid": self.resid.to_numpy()}
+        return SimpleNamespace(model=self.model, **arrays)
+
+    # maketables' plug-in protocol
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        return paper_table.coefficient_table(self._record)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._record.design.endog_name
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return list(paper_table.default_statistics(self._record))
+
+    def __maketables_stat__(self, key: str) -> float | None:
+        return paper_table.statistic(self._record, key)
+
     # Estimates
 
     @property
     def params(self) -> pd.Series:
         """The fixed effects."""
+        paper_table.put_plug_in_first(MixedMEResults)
         return self._record.params
 
     @property
@@ -167,6 +201,26 @@ class MixedMEResults(ResultsBase):
         return self._record.bic
 
     @property
+    def df_model(self) -> int:
+        """The number of fixed effects, less one for an intercept."""
+        return explained.model_df(self._record)
+
+    @property
+    def rsquared_marginal(self) -> float:
+        """The share of the response's variance that the fixed effects explain, free of error."""
+        return explained.variance_shares(self._record).r2_marginal
+
+    @property
+    def rsquared_conditional(self) -> float:
+        """The share that the fixed and random effects explain together."""
+        return explained.variance_shares(self._record).r2_conditional
+
+    @property
+    def icc(self) -> float:
+        """The random effects' share of the variance that the fixed effects leave."""
+        return explained.variance_shares(self._record).icc
+
+    @property
     def condition_number(self) -> float:
         """The square root of the eigenvalue ratio of the corrected information, unscaled."""
         return shrinkage.condition_number(self._record.fit)
@@ -190,6 +244,11 @@ class MixedMEResults(ResultsBase):
     def random_effects(self) -> dict[Any, pd.Series]:
         """A Series for each group, as in MixedLM; keyed by (factor, level) if there are several."""
         return series_by_group(self._record)
+
+    @cached_property
+    def random_effects_cov(self) -> dict[Any, pd.DataFrame]:
+        """The covariance of each group's effects given the data, keyed as `random_effects`."""
+        return covariances_by_group(self._record)
 
     @property
     def resid(self) -> pd.Series:
@@ -249,6 +308,130 @@ class MixedMEResults(ResultsBase):
             NaN for a row with a missing value, or in a cell that the fit cannot estimate.
         """
         return predict(self._record, exog, random, allow_new_levels, groups)
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        *,
+        random: bool | str | Sequence[str] = True,
+        allow_new_levels: bool = False,
+        groups: Any = None,
+        weights: Any = None,
+    ) -> Prediction:
+        """Predict, with standard errors and with intervals for the mean and for a new response.
+
+        For a group in the fit, the errors include that of its predicted effects. A new group's
+        effects are unknown, which widens both intervals. The effects that `random` leaves out are
+        no part of the mean, and widen only the interval for a new response.
+
+        Parameters
+        ----------
+        exog, random, allow_new_levels, groups
+            As for `predict`.
+        weights : float, str or array_like, optional
+            The precision weights of the new responses. The default is the column that gave the
+            fit its weights, or 1 if it had none.
+
+        Returns
+        -------
+        Prediction
+        """
+        return get_prediction(self._record, exog, random, allow_new_levels, groups, weights)
+
+    def simulate(self, n_sim: int = 1, *, seed: Seed = None) -> pd.DataFrame:
+        """Draw new responses for the rows of the fit, with new random effects and residuals.
+
+        Under error the true covariates are drawn too, given their readings, so each response can
+        be fitted with the same formula and the same readings.
+
+        Parameters
+        ----------
+        n_sim : int, default 1
+            How many responses.
+        seed : int or numpy.random.Generator, optional
+            Makes the result repeatable.
+
+        Returns
+        -------
+        DataFrame
+            A column for each response.
+        """
+        return simulate(self._record, n_sim, seed)
+
+    # Tests of terms and levels
+
+    def anova(self, type: int = 3) -> pd.DataFrame:
+        """Test each fixed term, in a way that does not depend on the factors' contrasts.
+
+        Parameters
+        ----------
+        type : {3, 2}, default 3
+            Type 3 tests a term averaged equally over the levels of factors that it interacts
+            with; type 2 tests it as if those interactions were absent. In both, a covariate that
+            it interacts with is at zero, as in lmerTest.
+
+        Returns
+        -------
+        DataFrame
+            ``F``, ``df_num``, ``df_denom`` and ``pvalue`` by term. `df_denom` follows the fit's
+            `ddf`, and is infinite without one.
+        """
+        return terms.anova(self._record, type)
+
+    def marginal_means(
+        self, specs: Any, *, by: Any = None, at: Any = None, slope_of: Any = None
+    ) -> MarginalMeans:
+        """Estimate the mean at each level of a column, averaged over the others, as emmeans does.
+
+        Other factors' levels count equally, as do the values of a covariate that has only two.
+        Other covariates are at their means.
+
+        Parameters
+        ----------
+        specs : str or list of str
+            Columns of the data, whose levels or combinations are compared.
+        by : str or list of str, optional
+            Columns within whose levels they are compared.
+        at : mapping, optional
+            Values to use for some columns, such as ``{"week": [0, 12]}``.
+        slope_of : str, optional
+            A covariate. Gives the slopes along it in place of the means.
+
+        Returns
+        -------
+        MarginalMeans
+            With `summary_frame`, `pairs`, `contrast` and `plot`.
+        """
+        return marginal_means(self._record, specs, by, at, slope_of)
+
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | Sequence[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Any = None,
+    ) -> MultiCompResult:
+        """Compare every two levels of a factor by its own coefficients, as statsmodels does.
+
+        Where the factor is in an interaction, use `marginal_means` to average over the others.
+
+        Parameters
+        ----------
+        term_name : str
+            The factor, as in the formula.
+        method : str or list of str, default "hs"
+            Corrections that ``statsmodels.stats.multitest.multipletests`` knows.
+        alpha : float, default 0.05
+            The familywise level.
+        factor_labels : list of str, optional
+            Names to use for the levels.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.MultiCompResult
+            The table is its `result_frame`.
+        """
+        return terms.t_test_pairwise(self._record, term_name, method, alpha, factor_labels)
 
     # Diagnostics
 
@@ -379,6 +562,26 @@ class MixedMEResults(ResultsBase):
         """
         record = self._record.without(label_positions(self._record.design.index, drop))
         return type(self)(self.model._from_design(record.design, record.fit.problem), record)
+
+    def update(self, formula: str) -> MixedMEResults:
+        """Fit a changed formula to the rows of this fit, with the same weights and options.
+
+        Rows that this fit left out stay out, so a smaller model can be passed to `compare`.
+
+        Parameters
+        ----------
+        formula : str
+            As in R, ``.`` stands for what was there: ``". ~ . + x"``, ``". ~ . - (1|g)"``.
+
+        Returns
+        -------
+        MixedMEResults
+        """
+        design = updated_design(self._record.design, formula, caller_namespace())
+        options = self._record.options
+        if options.method == "zare" and any(len(term.columns) > 1 for term in design.random):
+            options = replace(options, method=None)
+        return self._of(FitRecord.of(design, options))
 
     def compare_deleted(self, sets: Any) -> pd.DataFrame:
         """Set the fit beside refits without some rows, as in Zare and Rasekh's tables 1 to 3.
@@ -519,7 +722,7 @@ class MixedMEResults(ResultsBase):
         DataFrame
             Those of ``effect``, ``group``, ``level``, ``term``, ``estimate``, ``std.error``,
             ``statistic``, ``conf.low`` and ``conf.high`` that apply. A fit with
-            ``ddf="satterthwaite"`` has ``df`` and ``p.value`` too, as lmerTest's does. Terms are
+            `ddf` has ``df`` and ``p.value`` too, as lmerTest's does. Terms are
             spelled as in R: ``(Intercept)``, ``armlow``, ``sd__Observation``.
         """
         return broom.tidy(self._record, effects, conf_int, conf_level)
@@ -611,6 +814,55 @@ class MixedMEResults(ResultsBase):
         """
         return plots.plot_ranef_qq(self._record, effect, n_labels, ax)
 
+    def plot_ranef(
+        self, effect: str | None = None, *, alpha: float = 0.05, ax: Axes | None = None
+    ) -> Figure:
+        """Draw a caterpillar plot: the groups' predicted effects in order, with their intervals.
+
+        Parameters
+        ----------
+        effect : str, optional
+            A label of `vcomp`. The default is the first.
+        alpha : float, default 0.05
+            One minus the level of the intervals, which come from `random_effects_cov`.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Of more than 2,000 groups, that many are drawn, evenly spaced in rank.
+        """
+        return plots.plot_ranef(self._record, effect, alpha, ax)
+
+    def plot_effect(
+        self,
+        name: Any,
+        *,
+        by: Any = None,
+        at: Any = None,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Draw the mean response along one column, with its confidence band.
+
+        Under measurement error, the fit that ignores the error is drawn beside it.
+
+        Parameters
+        ----------
+        name : str
+            A covariate or factor.
+        by, at
+            As for `marginal_means`. Each level of `by` has its own colour.
+        alpha, ax
+            As for `plot_ranef`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.plot_effect(self._record, name, by, at, alpha, ax)
+
     def plot_diagnostics(self, *, n_labels: int = 3, fig: Figure | None = None) -> Figure:
         """Draw residual, normality, leverage and influence plots on one sheet.
 
@@ -689,5 +941,4 @@ class MixedMEResults(ResultsBase):
         DataError
             If the file is missing, damaged, not a saved model, or in a newer format.
         """
-        record = load_fit(path, namespace, caller_namespace())
-        return cls(cls._model_class._from_design(record.design, record.fit.problem), record)
+        return cls._of(load_fit(path, namespace, caller_namespace()))

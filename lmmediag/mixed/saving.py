@@ -81,8 +81,8 @@ def load_fit(path: FilePath, namespace: Any, callers: Mapping[str, Any]) -> FitR
 def _agrees(record: FitRecord, estimates: Record) -> bool:
     design, fit = record.design, record.fit
     saved = numbers(estimates["params"], len(design.names))
-    shift = np.abs(design.exog @ (fit.problem.coefficients(fit.weights) - saved)).max()
-    rounding = 1e-12 * (np.abs(design.exog) @ np.abs(saved)).max()
+    shift = np.abs(design.exog @ (record.params.to_numpy() - saved) * design.root_weights).max()
+    rounding = 1e-12 * (np.abs(design.exog) @ np.abs(saved) * design.root_weights).max()
     sd, saved_sd = np.sqrt(record.scale), np.sqrt(estimates["scale"])
     allowed = _AGREEMENT * sd * np.sqrt(1 + fit.theta.max(initial=0.0))
     return bool(max(shift - rounding, abs(sd - saved_sd)) <= allowed)

@@ -63,6 +63,17 @@ def _draw_points(ax: Axes, x: FloatArray, y: FloatArray) -> None:
     )
 
 
+def name_axes(ax: Axes, xlabel: Any, ylabel: Any, title: str | None) -> Figure:
+    """Write these as plain text, and give the axes' figure."""
+    writers: tuple[Any, ...] = ax.set_xlabel, ax.set_ylabel, ax.set_title
+    for write, text in zip(writers, (xlabel, ylabel, title)):
+        if text is not None:
+            write(str(text), parse_math=False)
+    ax.spines[["top", "right"]].set_visible(False)
+    figure: Any = ax.figure
+    return figure.figure  # the whole figure, when the axes sit in a subfigure
+
+
 def _finish(
     ax: Axes,
     x: FloatArray,
@@ -75,17 +86,13 @@ def _finish(
     """Name the axes and the plot, then mark and label the points of highest priority."""
     if not isinstance(n_labels, Integral) or n_labels < 0:
         raise LmmediagError(f"n_labels must be a whole number, 0 or more; got {n_labels!r}.")
-    for write, text in zip((ax.set_xlabel, ax.set_ylabel, ax.set_title), texts):
-        if text is not None:
-            write(str(text), parse_math=False)
-    ax.spines[["top", "right"]].set_visible(False)
+    figure = name_axes(ax, *texts)
     ax.margins(0.05, 0.09)
     top = largest(np.where(np.isfinite(x) & np.isfinite(y), priority, np.nan), n_labels)
     if len(top):
         ax.plot(x[top], y[top], "o", ms=4, mew=0, color=_HIGHLIGHT)
         label_points(ax, x, y, top, [label_text(label) for label in labels[top]])
-    figure: Any = ax.figure
-    return figure.figure  # the whole figure, when the axes sit in a subfigure
+    return figure
 
 
 def _case_axis(index: pd.Index) -> tuple[FloatArray, str]:

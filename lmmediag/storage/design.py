@@ -11,6 +11,7 @@ from lmmediag.formula.encoder import FormulaEncoder
 from lmmediag.formula.matrices.aliasing import Aliasing
 from lmmediag.formula.table.columns import Snapshot
 from lmmediag.formula.table.grouping import Grouping, Levels
+from lmmediag.formula.table.weights import Weights
 from lmmediag.storage.archive import Record
 from lmmediag.storage.encoder import dump_encoder, load_encoder
 from lmmediag.storage.tables import dump_frame, dump_labels, load_frame, load_index
@@ -43,6 +44,7 @@ def dump_design(design: Design) -> Record:
             "covariance": design.errors.covariance,
             "pairings": [pairing._asdict() for pairing in design.errors.pairings],
         },
+        "weights": design.weights and design.weights._asdict(),
         "data": data,
         "used_columns": list(map(dump_value, design.used_columns)),
         "positions": design.snapshot.positions,
@@ -142,6 +144,15 @@ def _load_aliasing(record: Record | None, names: tuple[str, ...]) -> Aliasing:
     return Aliasing(every, _codes(record["kept"], len(names), len(every)), null)
 
 
+def _load_weights(record: Record | None, n: int) -> Weights | None:
+    if record is None:
+        return None
+    values = numbers(record["values"], n)
+    if values.min() <= 0:
+        raise ValueError("some weights are not positive")
+    return Weights(values, record["column"], int(record["n_zero"]))
+
+
 def load_design(record: Record, namespace: Mapping[str, Any]) -> Design:
     """The reverse of `dump_design`. Nothing in the formula is run here."""
     data, response, fixed = load_frame(record["data"]), record["response"], record["fixed"]
@@ -177,4 +188,5 @@ def load_design(record: Record, namespace: Mapping[str, Any]) -> Design:
         _encoder=encoder,
         aliasing=aliasing,
         collinear=fixed.get("collinear", None if record["formula"] is None else "raise"),
+        weights=_load_weights(record.get("weights"), n),
     )

@@ -60,6 +60,7 @@ def _dot_columns(design: Design, encoder: FormulaEncoder) -> tuple[str, ...]:
         return ()
     roles = [formula.response, *formula.readings, *formula.offsets, *formula.groups]
     taken = set(encoder.scope.columns(*roles, *formula.amounts))
+    taken.add(design.weights and design.weights.column)
     free = tuple(str(name) for name in design.data.columns if name not in taken)
     # The caller's own per-row variables were added as last columns, and are not among them.
     guesses = (free[:size] for size in range(len(free), -1, -1))

@@ -63,11 +63,21 @@ class LoadedEncoder(RefitEncoder):
         self, design: Design, new_data: Any, factors: Collection[str], groups: Any
     ) -> NewData:
         """See `Encoder.encode`."""
-        encoder = self._relearnt
+        return self._checked_for(design, factors).encode(design, new_data, factors, groups)
+
+    def slope_values(self, design: Design, new_data: Any) -> list[FloatArray | None]:
+        """See `Encoder.slope_values`."""
+        return self._checked_for(design, list(design.levels)).slope_values(design, new_data)
+
+    def columns_of(self, design: Design, expression: Expression) -> list[Any]:
+        """See `FormulaEncoder.columns_of`."""
+        return self._checked_for(design, ()).columns_of(design, expression)
+
+    def _checked_for(self, design: Design, factors: Collection[str]) -> FormulaEncoder:
         if frozenset(factors) not in self._checked:
-            self._check(encoder, design, factors)
+            self._check(self._relearnt, design, factors)
             self._checked.add(frozenset(factors))
-        return encoder.encode(design, new_data, factors, groups)
+        return self._relearnt
 
     @cached_property
     def _relearnt(self) -> FormulaEncoder:

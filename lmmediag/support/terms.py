@@ -99,6 +99,14 @@ class ErrorModel:
         root = np.sqrt(np.broadcast_to(factors, len(self.sources)))
         return replace(self, covariance=self.covariance * np.outer(root, root))
 
+    def times_rows(self, factors: FloatArray) -> ErrorModel:
+        """The errors of a design whose rows are multiplied by these factors."""
+        sources = (
+            replace(s, loadings=factors[:, None] * (1.0 if s.loadings is None else s.loadings))
+            for s in self.sources
+        )
+        return replace(self, sources=tuple(sources))
+
     def replication(self) -> tuple[FloatArray, FloatArray]:
         """Each entry's degrees of freedom (0 unless replicates gave it), and its `overlap`."""
         df = np.diag([source.df or 0.0 for source in self.sources])

@@ -40,6 +40,9 @@ def fits():
         "refit": MixedMEModel.from_formula(smooth, data).fit().refit([1, 2, 3]),
         "aliased": fit("y ~ arm * half + (1|g)", data[(data.arm != "hi") | data.half]),
         "paired": fit("y ~ me(replicates(x, x2, x3)) + me(replicates(w, w2)) + (1|g)", paired),
+        "weighted": MixedMEModel.from_formula(
+            "y ~ arm + me(x, sd=se) + (1|g)", data, weights="w"
+        ).fit(reml=True, ddf="kenward-roger"),
         "dtypes": fit("y ~ w + arm", with_awkward_columns(data)),
     }
 

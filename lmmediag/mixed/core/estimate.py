@@ -36,7 +36,12 @@ class FitOptions:
             check_choice("method", self.method, ("zare", "newton"))
         check_choice("cov_type", self.cov_type, ("sandwich", "information"))
         if self.ddf is not None:
-            check_choice("ddf", self.ddf, ("satterthwaite",))
+            check_choice("ddf", self.ddf, ("satterthwaite", "kenward-roger"))
+        if self.ddf == "kenward-roger" and not self.reml:
+            raise LmmediagError(
+                "ddf='kenward-roger' is defined for REML estimates. Add reml=True, or use "
+                "ddf='satterthwaite'."
+            )
         check_count("maxiter", self.maxiter)
         if not isinstance(self.tol, Real) or not 0 < self.tol < 1:
             raise LmmediagError(f"tol must lie between 0 and 1, such as 1e-9; got {self.tol!r}.")

@@ -11,12 +11,21 @@ from itertools import combinations
 import numpy as np
 
 from lmmediag.exceptions import FitError, FormulaError
-from lmmediag.mixed.core.algebra.layout import Layout, Level, Profile, arrange, parents
+from lmmediag.mixed.core.algebra.layout import (
+    Layout,
+    Level,
+    Profile,
+    arrange,
+    combine,
+    parents,
+    take_profile,
+)
 from lmmediag.mixed.core.algebra.space import EffectSpace
 from lmmediag.mixed.core.algebra.sums import Sums, build_sums
 from lmmediag.mixed.core.components import Block, Components, orthonormal_columns
 from lmmediag.mixed.core.noise import Channel, Noise, source_profiles
 from lmmediag.support.arrays import FloatArray, IntArray
+from lmmediag.support.rank import triangular_root
 from lmmediag.support.terms import ErrorModel, RandomTerm
 from lmmediag.support.threads import row_work, single_threaded_blas
 
@@ -41,6 +50,7 @@ class Problem:
     components: Components
     noise: Noise
     errors: ErrorModel
+    root_weights: Profile = None  # √w, by which every row has been multiplied
 
     @property
     def nobs(self) -> int:
@@ -61,6 +71,14 @@ class Problem:
     def to_caller(self) -> FloatArray:
         """The matrix that takes a change in standardized coefficients to the caller's units."""
         return self.transform[:-1, :-1] * self.unit
+
+    def in_response_units(
+        self, values: FloatArray, rows: IntArray | slice = slice(None)
+    ) -> FloatArray:
+        """Standardized residuals or fitted values of these rows, as the caller would have them."""
+        return values * (
+            self.unit / (1.0 if self.root_weights is None else self.root_weights[rows])
+        )
 
     def coefficients(self, weights: FloatArray) -> FloatArray:
         """β in the caller's units."""
@@ -103,6 +121,36 @@ class Problem:
             layout=self.layout.take(rows),
             noise=self.noise.take(rows),
             errors=self.errors.take(rows),
+            root_weights=take_profile(self.root_weights, rows),
+        )
+
+    def reweighted(self, precisions: FloatArray) -> Problem:
+        """The problem with each row's residual variance divided by its precision.
+
+        It takes one pass over the rows: the groups and their order of elimination are kept.
+        """
+        size = np.sqrt(precisions.mean())
+        root = np.sqrt(precisions) / size
+        scaled = self.columns * root[:, None]
+        columns, more = _standardize(scaled[:, -1], scaled[:, :-1], triangular_root(scaled[:, :-1]))
+        levels = tuple(
+            replace(level, columns=tuple(combine(column, root) for column in level.columns))
+            for level in self.layout.levels
+        )
+        layout = replace(self.layout, levels=levels)
+        blocks = [replace(block, basis=block.basis / size) for block in self.components.blocks]
+        channels = [
+            replace(each, profile=combine(each.profile, root), direction=each.direction @ more)
+            for each in self.noise.channels
+        ]
+        return Problem(
+            columns,
+            self.transform @ more / size,
+            layout,
+            Components(layout, blocks),
+            Noise.build(channels, self.noise.covariance, layout.n_slots, len(more)),
+            self.errors.times_rows(size * root),
+            combine(self.root_weights, size * root),
         )
 
     def with_columns(self, columns: FloatArray) -> Problem:

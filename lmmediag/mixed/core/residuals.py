@@ -15,7 +15,7 @@ def scaled_residuals(rows: RowStatistics, kind: str, scaling: str) -> FloatArray
     fit, is_marginal = rows.fit, kind == "marginal"
     values = fit.marginal_residuals if is_marginal else fit.residuals
     if scaling == "raw":
-        return values * fit.problem.unit
+        return fit.problem.in_response_units(values)
     if scaling == "pearson":
         model = rows.spread_diagonal(Spread(1.0, fit.gamma if is_marginal else None))
         variance = fit.scale * model + rows.spread_diagonal(fit.noise)

@@ -136,8 +136,9 @@ def augment(record: FitRecord) -> pd.DataFrame:
         ".fixed": predict(record, None, False, False, None).to_numpy(),
         ".mu": fitted,
         ".offset": 0.0 if design.offset is None else design.offset,
-        **dict.fromkeys((".sqrtXwt", ".sqrtrwt", ".weights"), 1.0),
-        ".wtres": resid,
+        **dict.fromkeys((".sqrtXwt", ".sqrtrwt"), design.root_weights),
+        ".weights": design.root_weights**2,
+        ".wtres": resid * design.root_weights,
     }
     table = design.data[r_names.frame_columns(design)].assign(**added)
     table.attrs = _plain_attrs(table.attrs)

@@ -6,31 +6,38 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lmmediag.formula import Design
+from lmmediag.mixed.core.uncertainty.effects import effect_covariances
 from lmmediag.mixed.naming import effect_names, factor_names
 from lmmediag.mixed.record import FitRecord
 from lmmediag.support.arrays import FloatArray
 
 
-class SeriesByGroup(dict[Any, Any]):
+class ByGroup(dict[Any, Any]):
     """A dict whose values are made when first asked for. Until then it holds their row numbers.
 
     It is a real dict because pandas builds a frame only from one of those.
     """
 
-    def __init__(self, tables: Mapping[str, pd.DataFrame]) -> None:
-        self._tables = [(table.to_numpy(), table.columns) for table in tables.values()]
-        self._starts = np.cumsum([0, *map(len, tables.values())]).tolist()
-        for start, (factor, table) in zip(self._starts, tables.items()):
-            levels = table.index.tolist()
-            keys = levels if len(tables) == 1 else [(factor, level) for level in levels]
+    def __init__(self, design: Design, arrays: list[FloatArray]) -> None:
+        """For each factor, `arrays` has groups × effects, or groups × effects × effects."""
+        factors, names = factor_names(design), pd.Index(effect_names(design))
+        owners = np.array([term.factor for term in design.random for _ in term.columns], object)
+        self._tables = [(array, names[owners == own]) for array, own in zip(arrays, factors)]
+        self._starts = np.cumsum([0, *map(len, arrays)]).tolist()
+        for start, factor in zip(self._starts, factors):
+            levels = design.levels[factor].tolist()
+            keys = levels if len(factors) == 1 else [(factor, level) for level in levels]
             self.update(zip(keys, range(start, start + len(keys))))
 
-    def __getitem__(self, key: Any) -> pd.Series:
+    def __getitem__(self, key: Any) -> Any:
         value = super().__getitem__(key)
         if type(value) is int:
             factor = sum(start <= value for start in self._starts) - 1
             effects, names = self._tables[factor]
-            value = self[key] = pd.Series(effects[value - self._starts[factor]], names, copy=True)
+            own = effects[value - self._starts[factor]].copy()
+            value = pd.Series(own, names) if own.ndim == 1 else pd.DataFrame(own, names, names)
+            self[key] = value
         return value
 
     def __iter__(self) -> Iterator[Any]:
@@ -62,10 +69,14 @@ def ranef(record: FitRecord) -> dict[str, pd.DataFrame]:
     return {name: pd.DataFrame(values, index=levels[name]) for name, values in columns.items()}
 
 
-def series_by_group(record: FitRecord) -> SeriesByGroup:
+def series_by_group(record: FitRecord) -> ByGroup:
     """The same by group, with the effects named as in `vcomp`."""
-    tables, names = ranef(record), effect_names(record.design)
-    owners = [term.factor for term in record.design.random for _ in term.columns]
-    for factor, table in tables.items():
-        table.columns = pd.Index([name for name, own in zip(names, owners) if own == factor])
-    return SeriesByGroup(tables)
+    return ByGroup(record.design, [table.to_numpy() for table in ranef(record).values()])
+
+
+def covariances_by_group(record: FitRecord) -> ByGroup:
+    """The covariance of each group's prediction errors."""
+    design = record.design
+    owners = [term.factor for term in design.random]
+    sets = [[k for k, own in enumerate(owners) if own == name] for name in factor_names(design)]
+    return ByGroup(design, effect_covariances(record.fit, sets) if sets else [])

@@ -29,6 +29,9 @@ def _header(record: FitRecord) -> dict[str, Any]:
         header[f"{name} ({'standardized' if request.standardize else 'raw'})"] = request.value
     header["Observations"] = record.fit.problem.nobs
     header["Dropped as missing"] = design.n_dropped
+    if design.weights is not None:
+        header["Weights"] = design.weights.column or "given"
+        header["Dropped for zero weight"] = design.weights.n_zero
     header["Standard errors"] = record.options.cov_type if has_error else "information"
     header["Converged"] = (
         "yes, singular" if record.fit.converged and record.fit.is_singular else record.fit.converged

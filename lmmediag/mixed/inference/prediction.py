@@ -10,8 +10,11 @@ import pandas as pd
 from lmmediag.diagnostics.labels import list_text
 from lmmediag.exceptions import DataError, LmmediagError
 from lmmediag.formula import Design, NewData
+from lmmediag.mixed.core.simulation.generator import DataGenerator
 from lmmediag.mixed.record import FitRecord
-from lmmediag.support.options import check_flags
+from lmmediag.support.memory import require_memory
+from lmmediag.support.options import check_count, check_flags
+from lmmediag.support.parallel import Seed, replicate_rng, seed_entropy
 from lmmediag.support.wording import listing, suggestion
 
 
@@ -53,21 +56,46 @@ def new_rows(
     return new
 
 
-def predict(
-    record: FitRecord, exog: Any, random: Any, allow_new_levels: bool, groups: Any
-) -> pd.Series:
-    """Xβ + Ub and any offset."""
+def chosen_rows(
+    design: Design, exog: Any, factors: Sequence[str], allow_new_levels: bool, groups: Any
+) -> NewData:
+    """The caller's rows, or else those of the fit."""
     check_flags(allow_new_levels=allow_new_levels)
-    design, factors = record.design, chosen_factors(record.design, random)
     if exog is not None:
-        rows = new_rows(design, exog, factors, groups, allow_new_levels)
-    elif groups is None:
-        rows = fitted_rows(design, factors)
-    else:
+        return new_rows(design, exog, factors, groups, allow_new_levels)
+    if groups is not None:
         raise LmmediagError("groups= gives the groups of new rows. Pass those rows as exog.")
+    return fitted_rows(design, factors)
+
+
+def predicted(record: FitRecord, rows: NewData, factors: Sequence[str]) -> pd.Series:
+    """Xβ + Ub and any offset."""
     values = rows.exog @ record.params.to_numpy() + (0.0 if rows.offset is None else rows.offset)
-    tables = (table for term, table in zip(design.random, record.effects) if term.factor in factors)
+    pairs = zip(record.design.random, record.effects)
+    tables = (table for term, table in pairs if term.factor in factors)
     for (codes, slopes), table in zip(rows.random, tables):
         terms = table[codes] if slopes is None else table[codes] * slopes
         values += np.where(codes >= 0, terms.sum(axis=1), 0.0)
     return pd.Series(np.where(rows.complete, values, np.nan), index=rows.index)
+
+
+def predict(
+    record: FitRecord, exog: Any, random: Any, allow_new_levels: bool, groups: Any
+) -> pd.Series:
+    """The values of `MixedMEResults.predict`."""
+    factors = chosen_factors(record.design, random)
+    rows = chosen_rows(record.design, exog, factors, allow_new_levels, groups)
+    return predicted(record, rows, factors)
+
+
+def simulate(record: FitRecord, n_sim: int, seed: Seed) -> pd.DataFrame:
+    """The table of `MixedMEResults.simulate`."""
+    check_count("n_sim", n_sim)
+    problem, entropy = record.fit.problem, seed_entropy(seed)
+    require_memory(n_sim * problem.nobs, f"{n_sim:,} simulated responses", "Lower n_sim.")
+    generator, mean = DataGenerator(record.fit), predict(record, None, False, False, None)
+    draws = np.empty((n_sim, problem.nobs))
+    for number, row in enumerate(draws):
+        residuals = generator.draw_residuals(replicate_rng(entropy, number))
+        row[:] = mean.to_numpy() + problem.in_response_units(residuals)
+    return pd.DataFrame(draws.T, index=mean.index, copy=False)

@@ -38,7 +38,8 @@ def _covariate_delta(record: FitRecord, name: Any, notes: list[str]) -> FloatArr
             )
         notes.append(f"Only the fixed effects' column {name!r} moves, not terms derived from it.")
     loadings = np.ones((len(values), 1)) if loadings is None else loadings
-    return perturbation.covariate(fit, record.uncertainty, columns, loadings * values.std(ddof=1))
+    moves = loadings * design.root_weights[:, None] * values.std(ddof=1)
+    return perturbation.covariate(fit, record.uncertainty, columns, moves)
 
 
 def _error_pairs(design: Design) -> tuple[list[tuple[int, int]], pd.Index]:
@@ -66,7 +67,7 @@ def local_influence(
     notes = []
     if record.fit.settings.reml and record.options.shrinkage is None:
         record = FitRecord.of(
-            record.design, replace(record.options, reml=False), record.fit.problem
+            record.design, replace(record.options, reml=False, ddf=None), record.fit.problem
         )
         notes.append(
             "Computed at the ML fit: the restricted likelihood does not involve the coefficients."

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from lmmediag.base.wald import estimable_restrictions
+from lmmediag.diagnostics.case_table import case_table
 from lmmediag.diagnostics.changes import DeletionInfluence, Yardstick, dffits
 from lmmediag.diagnostics.influence import warn_undefined_deletions
 from lmmediag.diagnostics.labels import list_text
@@ -42,6 +43,7 @@ from lmmediag.support.warn import warn_at_caller
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from statsmodels.iolib.table import SimpleTable
 
 # These have a value for each deleted row, so they join the others only when sets are single rows.
 _BY_ROW = ("mean_shift", "resid_press", "resid_press_marginal")
@@ -169,9 +171,8 @@ class MixedMEInfluence(DeletionInfluence):
 
     def _predicted(self, by_entry: FloatArray, name: str) -> pd.Series:
         """A value for each deleted row, in the response's units, from the deleted estimates."""
-        return self._by_entry(
-            np.where(self._proper[self._sets.owners], by_entry * self._unit, np.nan), name
-        )
+        values = self._fit.problem.in_response_units(by_entry, self._sets.rows)
+        return self._by_entry(np.where(self._proper[self._sets.owners], values, np.nan), name)
 
     def _ratios(self, theta: FloatArray) -> pd.DataFrame:
         matrices = self._fit.problem.components.in_caller_units(theta)
@@ -304,10 +305,15 @@ class MixedMEInfluence(DeletionInfluence):
         return self._own_rows(rows.leverage / rows.residual_share, "hat_diag_factor")
 
     @cached_property
+    def resid(self) -> pd.Series:
+        """Each deleted row's conditional residual in the full fit."""
+        return self._own_rows(self._fit.problem.in_response_units(self._fit.residuals), "resid")
+
+    @cached_property
     def resid_var(self) -> pd.Series:
         """The variance of each conditional residual, s² r_ii + m_i."""
         variance = self._deletion.rows.conditional_variance(self._fit.mean_square)
-        return self._own_rows(variance * self._unit**2, "resid_var")
+        return self._own_rows(self._fit.problem.in_response_units(variance**0.5) ** 2, "resid_var")
 
     @cached_property
     def resid_std(self) -> pd.Series:
@@ -325,6 +331,11 @@ class MixedMEInfluence(DeletionInfluence):
         """The same with s² estimated without the set: the statistic of `outlier_test`."""
         values = measures.studentized(self._deletion, self._shift_tests.external)
         return self._labelled(values, "resid_studentized_external")
+
+    @property
+    def resid_studentized(self) -> pd.Series:
+        """`resid_studentized_internal`, under OLSInfluence's other name."""
+        return self.resid_studentized_internal
 
     def get_resid_studentized_external(self, sigma: Any = None) -> pd.Series:
         """Studentize each row's residual with a given residual standard deviation.
@@ -361,7 +372,7 @@ class MixedMEInfluence(DeletionInfluence):
 
     @cached_property
     def press(self) -> pd.Series:
-        """Each set's sum of squared `resid_press`."""
+        """Each set's sum of squared `resid_press`, times any weights."""
         return self._series(self._sets.totals(self._deletion.press**2) * self._unit**2, "press")
 
     @cached_property
@@ -419,7 +430,9 @@ class MixedMEInfluence(DeletionInfluence):
         """Each row's estimated shift in mean, R⁻¹v on the set."""
         shifts = self._deletion.mean_shifts[1]
         self._warn_once(np.isnan(self._shift_tests.explained))
-        return self._by_entry(shifts * self._unit, "mean_shift")
+        return self._by_entry(
+            self._fit.problem.in_response_units(shifts, self._sets.rows), "mean_shift"
+        )
 
     @cached_property
     def cooks_beta(self) -> pd.Series:
@@ -546,6 +559,22 @@ class MixedMEInfluence(DeletionInfluence):
     def likelihood_distance(self) -> pd.Series:
         """Twice the fall in the full data's log-likelihood at the deleted estimates."""
         return self._series(self._deletion.likelihood_distance, "likelihood_distance")
+
+    def summary_table(self, float_fmt: str = "%6.3f") -> SimpleTable:
+        """Print each case's response, fit and influence, in the columns of OLSInfluence's table.
+
+        Parameters
+        ----------
+        float_fmt : str, default "%6.3f"
+            The format of the numbers.
+
+        Returns
+        -------
+        statsmodels.iolib.table.SimpleTable
+        """
+        if self._labels is not self._design.index:
+            raise LmmediagError("summary_table() is for cases. With by=, use summary_frame().")
+        return case_table(self, self._design.endog, float_fmt)
 
     def flags(self, alpha: float = 0.05) -> pd.DataFrame:
         """Mark the deletions that pass a formal cut-off.

@@ -41,7 +41,11 @@ class _Family(NamedTuple):
     sources: list[int]
     groups: IntArray | None
     unexplained: FloatArray  # units × sources: what the exact covariates leave of the readings
-    true: FloatArray  # the same with the error's share of the spread taken out
+    shrink: FloatArray  # sources × sources: takes the error's share out of their spread
+
+    @property
+    def true(self) -> FloatArray:
+        return self.unexplained @ self.shrink
 
     def by_row(self, values: FloatArray) -> FloatArray:
         return values if self.groups is None else values[self.groups]
@@ -57,6 +61,8 @@ class DataGenerator:
 
     def __init__(self, fit: Fit) -> None:
         self._fit, self._problem = fit, fit.problem
+        root = fit.problem.root_weights
+        self._root = np.ones((1, 1)) if root is None else root[:, None]
 
     def _move(self, columns: FloatArray, family: _Family, amounts: FloatArray) -> None:
         """Add to the covariates of a family, in every column that they enter."""
@@ -72,7 +78,8 @@ class DataGenerator:
         exact = np.linalg.qr(directions.T, mode="complete")[0][:, len(directions) :]
         columns, readings = problem.columns[:, :-1] @ exact, source_readings(problem)
         whitened = self._fit.whitened[:, :-1] @ exact
-        return readings - columns @ np.linalg.solve(whitened.T @ columns, whitened.T @ readings)
+        slopes = np.linalg.solve(whitened.T @ columns, whitened.T @ (readings * self._root))
+        return readings - columns @ slopes / self._root
 
     def _family(self, members: list[int], unexplained: FloatArray) -> _Family:
         problem, inverse = self._problem, self._fit.precision
@@ -87,7 +94,10 @@ class DataGenerator:
             for b in sources
         ]
         if groups is None:
-            spread = unexplained.T @ inverse.apply(unexplained)
+            weighted = unexplained * self._root
+            spread = weighted.T @ inverse.apply(weighted)
+            precisions = combine(problem.root_weights, problem.root_weights)
+            products = [[combine(w, precisions) for w in row] for row in products]
             diagonals = [
                 [Operator(problem.space, 1.0 if w is None else w, ()) for w in row]
                 for row in products
@@ -101,7 +111,7 @@ class DataGenerator:
         root = _covariance_root(spread)
         whitener = np.linalg.pinv(root)
         kept = _power(np.eye(len(members)) - whitener.T @ error @ whitener, 0.5)
-        return _Family(members, groups, unexplained, unexplained @ whitener @ kept @ root)
+        return _Family(members, groups, unexplained, whitener @ kept @ root)
 
     @cached_property
     def _families(self) -> list[_Family]:
@@ -143,25 +153,46 @@ class DataGenerator:
 
     def draw(self, rng: np.random.Generator, variant: str = "functional") -> FloatArray:
         """One data set, as rows × columns."""
-        problem, fit = self._problem, self._fit
+        fit = self._fit
         columns = (self._predicted if variant == "borhani" else self._shrunk).copy()
         if variant == "structural":
             for family in self._families:
                 root = _covariance_root(family.true.T @ family.true / len(family.true))
                 fresh = rng.standard_normal(family.true.shape) @ root
                 self._move(columns, family, family.by_row(fresh - family.true))
-        deviations = rng.standard_normal(problem.nobs)
-        if problem.layout.n_columns:
-            effects = self._effects_root @ rng.standard_normal(problem.layout.n_columns)
-            deviations += problem.layout.design @ effects
-        columns[:, -1] += np.sqrt(fit.scale) * deviations - columns @ fit.weights
+        columns[:, -1] += self._deviations(rng) - columns @ fit.weights
         for family, root in zip(self._families, self._error_roots):
-            errors = family.by_row(problem.errors.draw(rng, family.sources, root, len(family.true)))
-            for error, index in zip(errors.T, family.sources):
-                scale = problem.errors.sources[index].row_scale
-                error *= 1.0 if scale is None else scale
-            self._move(columns, family, errors)
+            self._move(columns, family, self._errors(rng, family, root))
         return columns
+
+    def draw_residuals(self, rng: np.random.Generator) -> FloatArray:
+        """y − Xβ for a new response that goes with the readings as they are.
+
+        The true covariates are drawn given the readings, so the same me() terms describe it.
+        """
+        moves = np.zeros(self._problem.columns.shape)
+        for family, root in zip(self._families, self._error_roots):
+            true = (family.by_row(family.true) + self._errors(rng, family, root)) @ family.shrink
+            self._move(moves, family, true - family.by_row(family.unexplained))
+        return self._deviations(rng) - moves @ self._fit.weights
+
+    def _deviations(self, rng: np.random.Generator) -> FloatArray:
+        """Ub + ε."""
+        layout = self._problem.layout
+        deviations = rng.standard_normal(layout.n_rows)
+        if layout.n_columns:
+            deviations += layout.design @ (
+                self._effects_root @ rng.standard_normal(layout.n_columns)
+            )
+        return np.sqrt(self._fit.scale) * deviations
+
+    def _errors(self, rng: np.random.Generator, family: _Family, root: FloatArray) -> FloatArray:
+        model = self._problem.errors
+        errors = family.by_row(model.draw(rng, family.sources, root, len(family.unexplained)))
+        for error, index in zip(errors.T, family.sources):
+            scale = model.sources[index].row_scale
+            error *= 1.0 if scale is None else scale
+        return errors
 
 
 def draw_error_covariance(fit: Fit, rng: np.random.Generator) -> FloatArray:

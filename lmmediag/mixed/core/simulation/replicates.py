@@ -56,8 +56,8 @@ class ParametricBootstrap:
         problem = self.fit.problem
         return int(np.clip(_NUMBERS_IN_A_BATCH // problem.columns.size, 1, problem.batch_size))
 
-    def __call__(self, start: int, stop: int) -> Replicates:
-        """Fit these replicates."""
+    def draw(self, start: int, stop: int) -> tuple[FloatArray, Criterion]:
+        """These replicates' Z, as data sets × columns × rows, and their criterion."""
         fit = self.fit
         streams = [replicate_rng(self.entropy, number) for number in range(start, stop)]
         columns = np.array([self.generator.draw(rng).T for rng in streams])
@@ -65,7 +65,11 @@ class ParametricBootstrap:
         if any(source.df for source in fit.problem.errors.sources):
             covariances = np.array([draw_error_covariance(fit, rng) for rng in streams])
             criterion = replace(criterion, error_covariances=covariances)
-        return _fit_all(fit, criterion, np.arange(start, stop))
+        return columns, criterion
+
+    def __call__(self, start: int, stop: int) -> Replicates:
+        """Fit these replicates."""
+        return _fit_all(self.fit, self.draw(start, stop)[1], np.arange(start, stop))
 
 
 class GroupBootstrap:

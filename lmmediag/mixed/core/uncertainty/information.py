@@ -27,7 +27,8 @@ from lmmediag.support.arrays import FloatArray
 _DIFFERENCE = 1e-4
 
 
-def _inverse(information: FloatArray) -> FloatArray:
+def inverse_information(information: FloatArray) -> FloatArray:
+    """Its inverse, whatever the units, with no variance in directions that it cannot see."""
     units = np.sqrt(np.abs(information.diagonal())) + 1e-150
     scales = np.outer(units, units)
     return np.linalg.pinv(information / scales, 1e-10, hermitian=True) / scales
@@ -128,7 +129,7 @@ class Uncertainty:
     def variance_covariance(self) -> FloatArray:
         """The covariance of the variance parameters."""
         fit, n_fixed = self.fit, self.fit.problem.n_fixed
-        inverse = _inverse(self.information)
+        inverse = inverse_information(self.information)
         if self.cov_type == "sandwich" and fit.problem.noise.n_parts:
             inverse = (
                 inverse + inverse @ self._score_excess(self.jacobian, self.information) @ inverse
@@ -148,7 +149,7 @@ class Uncertainty:
         corner = np.block([[fit.problem.nobs / fit.scale**2, side], [side.T, products]]) / 2
         information = block_diag(fit.information / fit.scale, corner)
         excess = self._score_excess(np.eye(len(products)), information)[n_fixed:, n_fixed:]
-        solved = _inverse(corner) @ gradient
+        solved = inverse_information(corner) @ gradient
         return float(1 + solved @ excess @ solved / (solved @ gradient))
 
     def variance_of(self, gradient: FloatArray) -> float:
@@ -196,7 +197,8 @@ class Uncertainty:
         return excess + estimated_error_excess(fit, information + excess, shift, multipliers)
 
     @cached_property
-    def _covariance_slopes(self) -> FloatArray:
+    def covariance_slopes(self) -> FloatArray:
+        """The derivatives of the coefficients' covariance in the variance parameters."""
         fit = self.fit
         is_plain = self.cov_type == "information" or not fit.problem.noise.n_parts
         if is_plain and self._curvature is not None:
@@ -213,21 +215,3 @@ class Uncertainty:
             return coefficient_covariance(replace(moved, state=state), self.cov_type)
 
         return self.differences(covariance_at)
-
-    def satterthwaite(self, contrasts: FloatArray, covariance: FloatArray) -> float:
-        """Denominator degrees of freedom for contrasts of the standardized coefficients.
-
-        Several contrasts are rotated to independence and their degrees of freedom pooled by
-        matching the mean of F (Fai and Cornelius 1996), as lmerTest does.
-        """
-        contrasts = np.linalg.eigh(contrasts @ covariance @ contrasts.T)[1].T @ contrasts
-        variances = np.einsum("ij,jk,ik->i", contrasts, covariance, contrasts)
-        slopes = np.einsum("ij,ajk,ik->ia", contrasts, self._covariance_slopes, contrasts)
-        slopes /= variances[:, None]
-        each = 2.0 / np.einsum("ia,ab,ib->i", slopes, self.variance_covariance, slopes)
-        if np.ptp(each) < 1e-8:
-            return float(each.mean())
-        if (each <= 2).any():
-            return 2.0
-        mean = np.sum(each / (each - 2))
-        return float(2 * mean / (mean - len(each)))

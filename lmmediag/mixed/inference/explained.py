@@ -1,0 +1,52 @@
+"""How the response's variance divides between fixed effects, random effects and the residual."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lmmediag.mixed.core.algebra.operators import Operator, Spread
+from lmmediag.mixed.record import FitRecord
+
+
+class VarianceShares(NamedTuple):
+    """As in Nakagawa and Schielzeth (2013), with Johnson's (2014) mean over the rows for slopes."""
+
+    fixed: float
+    random: float
+    residual: float
+
+    @property
+    def r2_marginal(self) -> float:
+        """The fixed effects' share."""
+        return self.fixed / sum(self)
+
+    @property
+    def r2_conditional(self) -> float:
+        """That of the fixed and random effects together."""
+        return 1.0 - self.residual / sum(self)
+
+    @property
+    def icc(self) -> float:
+        """The random effects' share of what the fixed effects leave."""
+        return self.random / (self.random + self.residual)
+
+
+def variance_shares(record: FitRecord) -> VarianceShares:
+    """In the caller's units, and for the true covariates."""
+    design, fit, n = record.design, record.fit, record.fit.problem.nobs
+    units = fit.problem.in_response_units(np.ones(n))
+    fixed = np.var(design.exog @ record.params.to_numpy(), ddof=1)
+    if fit.problem.noise.n_parts:
+        in_mean = units @ Operator.of(fit.problem.space, fit.noise).apply(units) / n
+        fixed -= (record.rows.spread_diagonal(fit.noise) @ units**2 - in_mean) / (n - 1)
+    random = fit.scale * record.rows.spread_diagonal(Spread(0.0, fit.gamma)) @ units**2 / n
+    return VarianceShares(
+        max(float(fixed), 0.0), float(random), fit.scale * float(units @ units) / n
+    )
+
+
+def model_df(record: FitRecord) -> int:
+    """The coefficients, less one if they span a constant."""
+    fixed, ones = record.fit.problem.columns[:, :-1], record.design.root_weights
+    left = ones - fixed @ np.linalg.solve(fixed.T @ fixed, fixed.T @ ones)
+    return fixed.shape[1] - bool(left @ left < 1e-16 * (ones @ ones))
