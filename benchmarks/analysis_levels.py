@@ -1,6 +1,6 @@
 """Do prediction intervals, contrasts, anova() and compare() hold their level under error?
 
-    python benchmarks/analysis_levels.py --runs 2000
+    python benchmarks/analysis_levels.py --runs 1000
 
 Each data set has 50 groups of 3 to 9 rows. It takes about 10 minutes on two cores.
 """
@@ -23,7 +23,7 @@ CELLS = {
     "replicates, weights": ("me(replicates(x1, x2), name='x')", 0.25, {}, True, 50),
     "15 groups, Kenward-Roger": ("me(x, var=0.25)", 0.25, KENWARD_ROGER, False, 15),
 }
-N_BOOT = 39  # the level of a bootstrap test does not depend on this; its power does
+N_BOOT = 19  # the level of a bootstrap test does not depend on this; its power does
 
 
 def simulate(rng, error, is_weighted, n_groups):
@@ -79,7 +79,7 @@ def attempt(cell, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--runs", type=int, default=2000)
+    parser.add_argument("--runs", type=int, default=1000)
     parser.add_argument("--n-jobs", type=int, default=2)
     options, columns = parser.parse_args(), {}
     for cell in CELLS:

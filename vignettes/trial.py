@@ -48,12 +48,12 @@ print(res.get_prediction(new, random=False).summary_frame().round(1).to_string()
 # %% [markdown]
 # ## The table and the figure
 #
-# The table's `save()` writes it as LaTeX, Word or HTML. Leaving out the slopes makes the treatment
-# effects look more precise than they are.
+# The table's `save()` writes it as LaTeX, Word or HTML. The second model lacks the slopes, which
+# makes the treatment effects look more precise than they are.
 
 # %%
 print(
-    ETable([intercepts, res]).df.droplevel(0).map(lambda cell: cell.replace("\n", "")).to_string()
+    ETable([res, intercepts]).df.droplevel(0).map(lambda cell: cell.replace("\n", "")).to_string()
 )
 res.plot_effect("week", by="arm")
 res.plot_ranef("week|patient")

@@ -1,10 +1,29 @@
 """Intervals and p-values for a family of contrasts, adjusted as by emmeans."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from lmmediag.base.wald import critical_values, two_sided_pvalues
 from lmmediag.diagnostics.outliers import corrected_pvalues
 from lmmediag.support.arrays import FloatArray
+
+
+def _n_means(n_pairs: int) -> float:
+    return (1 + np.sqrt(1 + 8 * n_pairs)) / 2
+
+
+@lru_cache(maxsize=256)
+def _tukey_width(alpha: float, n_pairs: int, df: float) -> float:
+    """Each probability costs a double integral, so search only between the bounds that we know."""
+    from scipy.optimize import brentq
+    from scipy.stats import studentized_range
+
+    def excess(width: float) -> float:
+        return np.log(studentized_range.sf(np.sqrt(2) * width, _n_means(n_pairs), df) / alpha)
+
+    low, high = (float(critical_values(level, np.array(df))) for level in (alpha, alpha / n_pairs))
+    return brentq(excess, low, high, rtol=1e-7) if alpha > 1e-7 else high
 
 
 def adjusted(
@@ -18,9 +37,8 @@ def adjusted(
         return corrected_pvalues(pvalues, method, alpha), critical_values(alpha / size, df)
     from scipy.stats import studentized_range
 
-    n_means = (1 + np.sqrt(1 + 8 * size)) / 2
-    distinct, where = np.unique(np.round(df, 6), return_inverse=True)  # each costs many integrals
-    widths = studentized_range.isf(alpha, n_means, distinct)[where] / np.sqrt(2)
-    tails = studentized_range.sf(np.sqrt(2) * np.abs(statistic), n_means, df)
+    pairs = zip(statistic, df)
+    widths = np.array([np.nan if np.isnan(t) else _tukey_width(alpha, size, d) for t, d in pairs])
+    tails = studentized_range.sf(np.sqrt(2) * np.abs(statistic), _n_means(size), df)
     # The integral is good to about 1e-11, and these bounds hold exactly.
     return np.clip(tails, pvalues, size * pvalues), widths

@@ -52,7 +52,9 @@ def plot_estimates(
         ax.set_xticks(range(size), map(_text, levels), parse_math=False, rotation=90 * (size > 8))
         ax.set_xlim(-0.5, size - 0.5)
     if legend:
-        box = ax.legend(*zip(*legend), title=_text(tuple(names[:n_by])), frameon=False)
+        # matplotlib's choice of a place does not see the bars.
+        place: Any = {} if as_curves else {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+        box = ax.legend(*zip(*legend), title=_text(tuple(names[:n_by])), frameon=False, **place)
         for text in (*box.get_texts(), box.get_title()):
             text.set_parse_math(False)
     return name_axes(ax, _text(tuple(names[n_by:])), ylabel, None)
