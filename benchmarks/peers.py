@@ -13,7 +13,7 @@ from pathlib import Path
 
 
 def with_factors(formula, data):
-    """The groups as categories of text, which some peers need. This is not timed."""
+    """The groups as categories of text, as most peers want them. This is not timed."""
     names = re.findall(r"\w+", " ".join(re.findall(r"\|([^)|]*)\)", formula)))
     return data.assign(**{name: data[name].astype(str).astype("category") for name in names})
 
@@ -48,6 +48,7 @@ PEERS = {
     "mixedlm-rs": ("mixedlm_rs", _like_statsmodels),
     "statsmodels": ("statsmodels.formula.api", _like_statsmodels),
 }
+PREFER_NUMBERS = ("mixedlm-rs", "statsmodels")  # are several times slower with groups as text
 
 
 def fit_peer(name, formula, data, **options):

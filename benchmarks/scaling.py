@@ -27,21 +27,23 @@ TASKS = {
 }
 
 
-def frame(n_rows):
-    """With the groups as categories of text, which glmm needs."""
+def frame(task, n_rows):
+    """glmm needs its groups as categories of text."""
     data = grouped(n_rows, n_rows // 20)
-    data["g"] = data["g"].astype("category").cat.rename_categories(str)
+    if task == "glmm":
+        data["g"] = data["g"].astype("category").cat.rename_categories(str)
     return data
 
 
 def run(task, n_rows):
-    TASKS[task](frame(n_rows))
+    TASKS[task](frame(task, n_rows))
 
 
 def rows(sizes):
     for n_rows in sizes:
-        data = frame(n_rows)
-        seconds, _ = median_seconds({name: partial(task, data) for name, task in TASKS.items()}, 3)
+        tasks = {name: partial(task, frame(name, n_rows)) for name, task in TASKS.items()}
+        seconds, _ = median_seconds(tasks, 3)
+        del tasks
         peaks = {name: peak_gigabytes(run, name, n_rows) for name in TASKS}
         cells = [f"{seconds[name]:.2g} s, {peaks[name]:.2f} GB" for name in TASKS]
         time_ratio, memory_ratio = (

@@ -14,7 +14,7 @@ from functools import partial
 
 import numpy as np
 from measuring import describe_machine, median_seconds, peak_gigabytes, print_table, seconds_within
-from peers import PEERS, fit_peer, time_lme4, with_factors
+from peers import PEERS, PREFER_NUMBERS, fit_peer, time_lme4, with_factors
 from workloads import WORKLOADS, diagnose, fit, with_covariate, with_error
 
 # A fit that stops this far below the best log-likelihood has not done the same work.
@@ -69,7 +69,8 @@ def fit_row(work, data, limit):
     if with_covariate(formula) != formula:
         own["without me"] = partial(fit, with_covariate(formula), data)
     names = [name for name in PEERS if name != "statsmodels" or len(data) <= 1000]
-    peers = {name: partial(fit_peer, name, formula, factors) for name in names}
+    frames = {name: data if name in PREFER_NUMBERS else factors for name in names}
+    peers = {name: partial(fit_peer, name, formula, frames[name]) for name in names}
     lme4 = partial(time_lme4, "fit", formula, data)
     return compare(work.label, own, peers, lme4, fit(formula, data).llf, limit)
 
@@ -157,11 +158,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
     parser.add_argument("--limit", type=int, default=20, help="seconds until a peer is stopped")
+    parser.add_argument("--fits", action="store_true", help="only the table of fits")
     options = parser.parse_args()
     about_r = 'cat("lme4", format(packageVersion("lme4")), "on", extSoftVersion()["BLAS"])'
     print(describe_machine(), subprocess.check_output(["Rscript", "-e", about_r], text=True))
     header = ["seconds", "lmmediag", *PEERS, "lme4", "fastest peer ÷ ours", "with me()"]
     print_table(header, comparison_rows(options.only, options.limit))
+    if options.fits:
+        return
     print_table(["new process", "seconds", "÷ pandas"], import_rows())
     print_table(["model", "cases", "peak", "groups", "peak"], diagnostic_rows(options.only))
 
