@@ -79,6 +79,7 @@ def _parser() -> argparse.ArgumentParser:
     add("file", metavar="FILE", help="a CSV, TSV, xlsx, Parquet, Stata, .rds or .RData file")
     add("formula", metavar="FORMULA", help='such as "y ~ w + me(x, var=0.5) + (1|g)", in quotes')
     add("--reml", action="store_true", help="use the restricted likelihood; the default is ML")
+    add("--weights", metavar="COLUMN", help="give each row the precision in this column")
     add("--index", metavar="COLUMN", help="label the cases by this column, not by number from 1")
     add("--by", metavar="COLUMN", help="also leave out each group of this column in turn")
     add("--influence", metavar="OUT.csv", help="write each case's measures (with --by, group's)")
@@ -179,7 +180,7 @@ def _fit(options: argparse.Namespace) -> None:
     _check_outputs(options)
     data = _labelled(_read(options), options)
     # Not from_formula, which would offer the formula this module's names.
-    design = build_design(options.formula, data)
+    design = build_design(options.formula, data, weights=options.weights)
     if options.by is not None and options.by not in design.levels:
         get_column(data, options.by, "the file, for --by")
     results = MixedMEModel._from_design(design).fit(reml=options.reml)

@@ -9,7 +9,8 @@ lmer_me <- local({
   py <- reticulate::import_builtins(convert = FALSE)
   np <- reticulate::import("numpy", convert = FALSE)
   pd <- reticulate::import("pandas", convert = FALSE)
-  from_formula <- reticulate::import("lmmediag", convert = FALSE)$MixedMEModel$from_formula
+  package <- reticulate::import("lmmediag", convert = FALSE)
+  from_formula <- package$MixedMEModel$from_formula
   plain <- reticulate::py_to_r
   is_a <- function(x, ...) plain(py$isinstance(x, reticulate::tuple(...)))
   fail <- function(...) stop(..., call. = FALSE)
@@ -142,6 +143,10 @@ lmer_me <- local({
 
   # The formula -----------------------------------------------------------------------------------
 
+  as_text <- function(formula) {
+    enc2utf8(paste(trimws(deparse(as.formula(formula), width.cutoff = 500L)), collapse = " "))
+  }
+
   # The names of the functions called, without the operators.
   calls <- function(e) {
     if (!is.call(e)) return(NULL)
@@ -228,13 +233,13 @@ lmer_me <- local({
     }
   }
 
-  fit <- function(formula, data, REML = FALSE, subset = NULL, me_cov = NULL, ...) {
+  fit <- function(formula, data, REML = FALSE, subset = NULL, me_cov = NULL, ..., weights = NULL) {
     formula <- as.formula(formula, env = parent.frame())
     if (!is.data.frame(data)) fail("data must be a data frame, not a ", class(data)[1], ".")
-    lacking <- intersect(names(match.call()), c("weights", "offset", "contrasts", "control"))
+    lacking <- intersect(names(match.call()), c("offset", "contrasts", "control"))
     if (length(lacking)) {
       fail("lmer_me() has no ", lacking[1], "=. Offsets and contrasts go in the formula, as ",
-           "offset(x) and C(f, contr.sum); weights and lmerControl() are not supported.")
+           "offset(x) and C(f, contr.sum); lmerControl() is not supported.")
     }
     data <- as.data.frame(data)
     rows <- eval(substitute(subset), data, parent.frame())
@@ -244,6 +249,10 @@ lmer_me <- local({
       if (anyDuplicated(na.omit(chosen))) fail("subset repeats rows. Pass data[rows, ] instead.")
       rows <- py_column(positions %in% chosen)
     }
+    named <- substitute(weights)
+    weights <- eval(named, data, parent.frame())
+    if (is.name(named) && as.character(named) %in% names(data)) weights <- as.character(named)
+    if (is.numeric(weights)) weights <- py_floats(weights)
     check_calls(formula, data, environment(formula))
     functions <- r_functions(formula)
     numbers <- counted_in(formula, data, names(functions))
@@ -263,8 +272,8 @@ lmer_me <- local({
 
     # from_formula() looks names up among its caller's globals, so it is called from these.
     build <- py$eval("lambda _f, *_a, **_k: _f(*_a, **_k)", py$dict(namespace))
-    text <- enc2utf8(paste(trimws(deparse(formula, width.cutoff = 500L)), collapse = " "))
-    arguments <- list(from_formula, text, data, me_cov = me_cov, subset = rows)
+    arguments <- list(from_formula, as_text(formula), data, me_cov = me_cov, subset = rows,
+                      weights = weights)
     call_python(build, arguments, times)$fit(reml = REML, ...)
   }
 
@@ -308,6 +317,14 @@ lmer_me <- local({
   method("stats", "fitted", function(object, ...) object$fittedvalues)
   method("stats", "residuals", function(object, ...) object$residuals(...))
   method("stats", "predict", function(object, newdata = NULL, ...) object$predict(newdata, ...))
+  method("stats", "simulate", function(object, nsim = 1, seed = NULL, ...) {
+    object$simulate(nsim, seed = seed, ...)
+  })
+  method("stats", "update", function(object, formula., ...) object$update(as_text(formula.), ...))
+  method("stats", "anova", function(object, ...) {
+    if (!any(vapply(list(...), inherits, NA, "lmmediag"))) return(object$anova(...))
+    call_python(package$compare, list(object, ...))
+  })
   method("stats", "nobs", function(object, ...) object$nobs)
   method("stats", "sigma", function(object, ...) sqrt(object$scale))
   method("stats", "logLik", function(object, ...) {

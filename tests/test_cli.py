@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from lmmediag import __version__
+from lmmediag import MixedMEModel, __version__
 from lmmediag.cli import main
 from tests.storage.samples import fit, sample
 
@@ -43,6 +43,12 @@ def test_prints_and_writes_what_python_gives(run):
     assert list(table.index) == list(range(1, 73))
     np.testing.assert_allclose(table[expected.columns], expected, rtol=1e-6)
     np.testing.assert_array_equal(table.filter(like="flag_"), results.influence().flags())
+
+
+def test_weights_reach_the_fit(run):
+    status, out, _ = run("fit", "data.csv", FORMULA, "--weights", "se")
+    weighted = MixedMEModel.from_formula(FORMULA, sample(), weights="se").fit()
+    assert status == 0 and str(weighted.summary()) in out
 
 
 def test_by_reaches_the_output_the_table_and_the_report(run):

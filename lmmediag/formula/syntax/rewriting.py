@@ -82,7 +82,10 @@ def updated(old: Formula, change: str) -> str:
                 if sign == "-" and each not in others:
                     raise _absent(each, others)
                 others = [other for other in others if other != each] + [each] * (sign == "+")
-            continue
+            # The piece may hold fixed terms too, as in (x + (1|g)).
+            if sign == "+" or not any(parse(f"{response} ~ {text}").fixed):
+                fixed = _sum(own.fixed)
+                continue
         before, fixed = fixed, _sum(read(f"{sign} {text}").fixed)
         if sign == "-" and fixed == before:
             raise _absent(text, [fixed])
