@@ -3,7 +3,7 @@
 Give every factor a column for each level. A term's hypothesis is then made of the estimable
 functions that involve only that term and those that *contain* it, which have its covariates and
 more factors. Of these it takes the ones orthogonal to the containing terms' own: as vectors of
-coefficients for type III, and as least-squares estimates for type II (Goodnight 1980).
+coefficients for type III, and as least-squares estimates for type II.
 """
 
 from collections.abc import Mapping

@@ -9,7 +9,7 @@ from lmmediag.mixed.record import FitRecord
 
 
 class VarianceShares(NamedTuple):
-    """As in Nakagawa and Schielzeth (2013), with Johnson's (2014) mean over the rows for slopes."""
+    """Nakagawa's shares, as in R's performance: random slopes count by their mean over the rows."""
 
     fixed: float
     random: float

@@ -55,7 +55,7 @@ class SmallSample(NamedTuple):
         return float(2 * mean / (mean - len(each)))
 
     def _matched(self, contrasts: FloatArray) -> tuple[float, float]:
-        """Match the mean and variance of a scaled F (Kenward and Roger 1997, section 4)."""
+        """Match the mean and variance of a scaled F, by Kenward and Roger's method."""
         size, contrasts = len(contrasts), np.linalg.qr(contrasts.T)[0].T
         moves = np.linalg.solve(
             contrasts @ self.covariance @ contrasts.T, contrasts @ self.slopes @ contrasts.T
