@@ -1,6 +1,6 @@
 """Variance components with standard errors, and intervals by approximation or from the profile."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from itertools import combinations
@@ -15,7 +15,7 @@ from lmmediag.mixed.core.estimate import solved
 from lmmediag.mixed.core.fit import Fit
 from lmmediag.mixed.core.identification import held_at_zero
 from lmmediag.mixed.core.uncertainty.information import Uncertainty
-from lmmediag.mixed.core.uncertainty.profile import LikelihoodProfile, Target
+from lmmediag.mixed.core.uncertainty.profile import Inflation, LikelihoodProfile, Target
 from lmmediag.mixed.naming import RESIDUAL, effect_names
 from lmmediag.mixed.record import FitRecord
 from lmmediag.support.arrays import FloatArray
@@ -133,7 +133,7 @@ class VarianceTable:
             return fit
         return solved(fit.problem, replace(fit.settings, reml=False, identified=None), fit.theta)
 
-    def _inflation(self, row: _Row) -> Callable[[Fit], float] | None:
+    def _inflation(self, row: _Row) -> Inflation | None:
         fit, least = self._at_maximum, 1.0
         if self._uncertainty.cov_type != "sandwich" or not fit.problem.noise.n_parts:
             return None
@@ -144,9 +144,10 @@ class VarianceTable:
             sandwich, plain = (kind.variance_of(gradient) for kind in kinds)
             least = sandwich / plain
 
-        def inflation(at: Fit) -> float:
+        def inflation(at: Fit) -> tuple[float, float]:
             passed_on = 1 + (least - 1) * min(fit.scale / at.scale, 1.0) ** 2
-            return max(passed_on, Uncertainty(at, "sandwich").inflation(_quantity(row, at)[1]))
+            own, variance = Uncertainty(at, "sandwich").inflation(_quantity(row, at)[1])
+            return max(passed_on, own), variance
 
         return inflation
 

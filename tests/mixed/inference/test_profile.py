@@ -98,3 +98,17 @@ def test_a_variance_that_a_shared_error_drives_to_zero_has_a_moderate_limit():
         results = MixedMEModel.from_formula("y ~ me(x, sd=0.7, by=g) + (1|g)", data).fit()
         found += [results.variance_table().loc["g", "upper"]] if results.is_singular else []
     assert len(found) > 5 and 0.16 < np.median(found) < 1 and max(found) < 5
+
+
+def test_a_variance_that_a_shared_error_has_pushed_near_zero_keeps_a_wide_upper_limit():
+    g, missed, low = np.repeat(np.arange(50), 6), 0, 0
+    for seed in range(300):
+        rng = np.random.default_rng(seed)
+        z, error, effects = rng.normal(size=(3, 50))
+        y = rng.normal((z + 0.7 * effects)[g], 0.7)
+        data = pd.DataFrame({"g": g, "x": (z + 0.5**0.5 * error)[g], "y": y})
+        res = MixedMEModel.from_formula("y ~ me(x, var=0.5, by=g) + (1|g)", data).fit()
+        if res.vcomp["g"] < 0.2:
+            low, missed = low + 1, missed + (res.variance_table()["upper"]["g"] < 0.49)
+    assert low > 30
+    assert missed <= 13  # 2.5% of 300, and two standard errors

@@ -136,10 +136,10 @@ class Uncertainty:
             )
         return inverse[n_fixed:, n_fixed:]
 
-    def inflation(self, gradient: FloatArray) -> float:
-        """What the error multiplies a function's variance by, given its gradient in σ² and θ.
+    def inflation(self, gradient: FloatArray) -> tuple[float, float]:
+        """What the error multiplies a function's variance by, and that variance without it.
 
-        It uses the expected information in θ itself, which holds for a variance at zero too.
+        `gradient` is in σ² and θ. The expected information in θ holds for a variance at zero too.
         """
         from scipy.linalg import block_diag
 
@@ -150,7 +150,8 @@ class Uncertainty:
         information = block_diag(fit.information / fit.scale, corner)
         excess = self._score_excess(np.eye(len(products)), information)[n_fixed:, n_fixed:]
         solved = inverse_information(corner) @ gradient
-        return float(1 + solved @ excess @ solved / (solved @ gradient))
+        variance = float(solved @ gradient)
+        return float(1 + solved @ excess @ solved / variance), variance
 
     def variance_of(self, gradient: FloatArray) -> float:
         """The variance of a function with this gradient in σ² and θ, with any boundary held."""

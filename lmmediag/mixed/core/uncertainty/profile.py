@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from lmmediag.support.arrays import FloatArray
 _NUDGE = 0.05  # of a natural scale; zero is a saddle of any factor's entry
 _DOUBLINGS = 40
 _IMPROPER = 1e10
+
+Inflation: TypeAlias = Callable[[Fit], tuple[float, float]]  # as from `Uncertainty.inflation`
 
 
 class Target(NamedTuple):
@@ -37,7 +39,7 @@ class LikelihoodProfile:
     value on trial and not at the estimate, since the error matters less beside a larger variance.
     """
 
-    def __init__(self, fit: Fit, target: Target, inflation: Callable[[Fit], float] | None) -> None:
+    def __init__(self, fit: Fit, target: Target, inflation: Inflation | None) -> None:
         self._fit, self._target, self._inflation = fit, target, inflation
         self._components = components = fit.problem.components
         self._criterion = fit.settings.criterion(fit.problem)
@@ -173,6 +175,20 @@ class LikelihoodProfile:
             return (low**2 if low > ends[0] else 0.0), high**2
         return low, high
 
+    def _deflated(
+        self, inflation: Inflation, rise: float, point: FloatArray, value: float
+    ) -> float:
+        """The rise on the scale of a chi-squared.
+
+        From a variance that the error has pushed far too low, the deviance rises much faster than
+        the noise that put it there. So the error's share is judged by the score, if that is less.
+        """
+        factor, variance = inflation(self._fit_at(point))
+        if self._target.kind == "variance" and value > 0:
+            slope = self._deviance(point)[1][self._first] / (4 * value * self._loads[0, 0])
+            rise -= max(rise - slope**2 * variance, 0.0) * (1 - 1 / factor)
+        return rise / factor
+
     def _excess(
         self, estimate: float, start: FloatArray, cutoff: float
     ) -> Callable[[float], float]:
@@ -185,7 +201,7 @@ class LikelihoodProfile:
                 return -np.sqrt(cutoff)
             rise, point = self._minimum(value, inside[min(inside, key=lambda v: abs(v - value))])
             if self._inflation is not None and rise < _IMPROPER / 2:
-                rise /= self._inflation(self._fit_at(self._held(point, value)[0]))
+                rise = self._deflated(self._inflation, rise, self._held(point, value)[0], value)
             if rise < 4 * cutoff:
                 inside[value] = point
             return np.sqrt(np.clip(rise, 0.0, 100 * cutoff)) - np.sqrt(cutoff)
