@@ -1,6 +1,6 @@
 """Do prediction intervals, contrasts, anova() and compare() hold their level under error?
 
-    python benchmarks/analysis_levels.py --runs 1000
+    python benchmarks/analysis_levels.py
 
 Each data set has 50 groups of 3 to 9 rows. It takes about 10 minutes on two cores.
 """
@@ -39,8 +39,9 @@ def simulate(rng, error, is_weighted, n_groups):
     return pd.DataFrame({"y": y, **columns, **factors}), effects
 
 
-def one_run(cell, seed):
+def one_run(cell, seed, between):
     term, error, options, is_weighted, n_groups = CELLS[cell]
+    options = {"reml": True, "ddf": "satterthwaite"} if between else options
     rng = np.random.default_rng([list(CELLS).index(cell), seed])
     data, effects = simulate(rng, error, is_weighted, n_groups)
     formula, weights = f"y ~ {term} + arm * dose + (1|g)", "w" if is_weighted else None
@@ -58,6 +59,8 @@ def one_run(cell, seed):
     for factor in ("arm", "dose"):
         pairs = res.marginal_means(factor).pairs("none")
         found[f"One contrast of `{factor}`"] = pairs["lower"].iloc[1] < 0 < pairs["upper"].iloc[1]
+    if between:
+        return found | {"`anova(3)`, `arm`": res.anova()["pvalue"]["arm"] < 0.05}
     found["Tukey, any pair of `dose`"] = res.marginal_means("dose").pairs()["pvalue"].min() < 0.05
     for kind, name in ((3, "arm"), (3, "dose"), (2, "dose"), (3, "arm:dose")):
         found[f"`anova({kind})`, `{name}`"] = res.anova(kind)["pvalue"][name] < 0.05
@@ -68,11 +71,11 @@ def one_run(cell, seed):
     return found
 
 
-def attempt(cell, seed):
+def attempt(*arguments):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            return one_run(cell, seed)
+            return one_run(*arguments)
         except LmmediagError:
             return {}
 
@@ -81,13 +84,18 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--runs", type=int, default=1000)
     parser.add_argument("--n-jobs", type=int, default=2)
+    parser.add_argument(
+        "--between",
+        action="store_true",
+        help="the two hardest cells again, with Satterthwaite's df",
+    )
     options, columns = parser.parse_args(), {}
-    for cell in CELLS:
-        tasks = (delayed(attempt)(cell, seed) for seed in range(options.runs))
+    for cell in list(CELLS)[1:3] if options.between else CELLS:
+        tasks = (delayed(attempt)(cell, seed, options.between) for seed in range(options.runs))
         runs = pd.DataFrame(Parallel(options.n_jobs)(tasks)).astype(float)
         columns[cell] = (100 * runs.mean()).map("{:.1f}".format)
         columns[cell]["Data sets with a refusal"] = str(runs.iloc[:, 0].isna().sum())
-    print_table(["percent", *CELLS], pd.DataFrame(columns).reset_index().to_numpy().tolist())
+    print_table(["percent", *columns], pd.DataFrame(columns).reset_index().to_numpy().tolist())
 
 
 if __name__ == "__main__":

@@ -30,7 +30,7 @@ def adjusted(
     statistic: FloatArray, df: FloatArray, method: str, alpha: float
 ) -> tuple[FloatArray, FloatArray]:
     """P-values, and half-widths in standard errors. NaN is not counted in the family."""
-    pvalues, size = two_sided_pvalues(statistic, df), np.count_nonzero(~np.isnan(statistic))
+    pvalues, size = two_sided_pvalues(statistic, df), int(np.sum(~np.isnan(statistic)))
     if method == "none" or size < 2:
         return pvalues, critical_values(alpha, df)
     if method != "tukey":  # Holm's steps have no intervals, so those are Bonferroni's
