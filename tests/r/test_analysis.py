@@ -98,13 +98,9 @@ def test_anova(in_r, formula, cells, ddf):
     data = trial() if cells == "full" else trial().query("a != 'mid' or b != 'm'")
     res = MixedMEModel.from_formula(formula, data).fit(reml=True, ddf=ddf)
     for kind in (2, 3):
-        # In a/b, lmerTest's type 2 tests a at the first level of b, which depends on the contrasts.
-        first = kind == 2 and "/" in formula
-        agree(
-            res.anova(kind).iloc[int(first) :],
-            in_r[f"{formula} {cells} {kind} {ddf}"][first:],
-            1e-3,
-        )
+        # In a/b, lmerTest tests a at the first level of b, which depends on the levels' order.
+        first = int("/" in formula)
+        agree(res.anova(kind).iloc[first:], in_r[f"{formula} {cells} {kind} {ddf}"][first:], 1e-3)
 
 
 @pytest.mark.parametrize("ddf", DDFS)

@@ -34,12 +34,14 @@ def test_anova_of_a_linear_model_is_statsmodels(kind):
     assert_allclose(ours["df_denom"], 143)
 
 
-def test_type_2_tests_an_outer_factor_without_the_one_nested_in_it():
+def test_an_outer_factor_is_tested_without_or_averaged_over_the_one_nested_in_it():
     small, big, whole = (
         smf.ols(f"y ~ x {terms}", trial()).fit() for terms in ("", "+ a", "+ a / b")
     )
     found = fitted("y ~ x + a / b", reml=True).anova(2)["F"]["a"]
     assert found == pytest.approx((small.ssr - big.ssr) / 2 / whole.scale)
+    nested, crossed = (fitted(f"y ~ a {sign} b + (1|g)").anova()["F"]["a"] for sign in "/*")
+    assert nested == pytest.approx(crossed)
 
 
 @pytest.mark.parametrize("n_blocks", [2, 3, 6])
