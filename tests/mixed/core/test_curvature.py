@@ -45,7 +45,7 @@ def test_the_information_is_the_derivative_of_the_score(terms, error, reml, stor
     found = Uncertainty(fit_of(terms, error, reml), "information")
     differenced = Uncertainty(found.fit, "information")
     vars(differenced)["_curvature"] = None
-    for name in ("information", "_covariance_slopes"):
+    for name in ("information", "covariance_slopes"):
         expected = getattr(differenced, name)
         assert_allclose(getattr(found, name), expected, atol=1e-6 * np.abs(expected).max())
 
