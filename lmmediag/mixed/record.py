@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -67,6 +67,12 @@ class FitRecord:
         """The same model, fitted without the rows at these positions."""
         kept = np.delete(np.arange(self.fit.problem.nobs), rows)
         return self.of(keeping_first_rows(self.design).take(kept), self.options)
+
+    def by_ml(self) -> FitRecord:
+        """This fit, or the ML fit of the same model if this one is by REML."""
+        if not self.options.reml:
+            return self
+        return self.of(self.design, replace(self.options, reml=False, ddf=None), self.fit.problem)
 
     def by_row(self, values: FloatArray) -> pd.Series:
         """The values under the caller's labels."""

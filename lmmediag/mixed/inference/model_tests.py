@@ -1,7 +1,6 @@
 """Tests between nested fits."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 
@@ -24,9 +23,7 @@ _NO_GAIN = 1e-7  # in the deviance
 def _by_ml(record: FitRecord) -> FitRecord:
     if record.options.shrinkage is not None:
         raise LmmediagError("A Liu or ridge fit does not maximize the likelihood. Use fit().")
-    if record.options.reml:
-        options = replace(record.options, reml=False, ddf=None)
-        record = FitRecord.of(record.design, options, record.fit.problem)
+    record = record.by_ml()
     if not record.fit.converged:
         raise FitError(
             f"The ML fit of {record.design.formula or 'a model'} did not converge, so its "

@@ -6,6 +6,7 @@ import numpy as np
 
 from lmmediag.exceptions import LmmediagError
 from lmmediag.formula import Design
+from lmmediag.mixed.core.algebra.layout import Level, parents
 from lmmediag.support.arrays import FloatArray
 from lmmediag.support.terms import RandomTerm
 
@@ -38,9 +39,8 @@ def _columns(term: RandomTerm) -> FloatArray:
 
 
 def _holds(big: RandomTerm, small: RandomTerm) -> bool:
-    partner = np.zeros(small.n_levels, int)
-    partner[small.codes] = big.codes
-    same_groups = big.n_levels == small.n_levels and np.array_equal(partner[small.codes], big.codes)
+    first, second = (Level(term.factor, term.codes, term.n_levels, ()) for term in (small, big))
+    same_groups = first.size == second.size and parents(first, second) is not None
     return same_groups and _combination(_columns(big), _columns(small)) is not None
 
 

@@ -1,6 +1,5 @@
 """Local influence for a mixed model: the caller's scheme and names, turned into derivatives."""
 
-from dataclasses import replace
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -66,9 +65,7 @@ def local_influence(
         raise LmmediagError("by= belongs to the 'group_weight' scheme. Use that, or leave out by=.")
     notes = []
     if record.fit.settings.reml and record.options.shrinkage is None:
-        record = FitRecord.of(
-            record.design, replace(record.options, reml=False, ddf=None), record.fit.problem
-        )
+        record = record.by_ml()
         notes.append(
             "Computed at the ML fit: the restricted likelihood does not involve the coefficients."
         )
