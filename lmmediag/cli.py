@@ -192,7 +192,7 @@ def _fit(options: argparse.Namespace) -> None:
     if options.influence is not None:
         write_csv(_influence_table(influence), options.influence)
     if options.report is not None:
-        write_report(results._record, options.report, groupings)
+        write_report(results, options.report, groupings)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -18,7 +18,11 @@ NEEDED = {
     **{"r_matrix": lambda res: np.eye(len(res.params))[:1], "drop": lambda res: [3]},
     **{"sets": lambda res: [3], "contrast": lambda res: "x", "n_sim": lambda res: 3},
     **{"n_boot": lambda res: 3, "measure": lambda res: "cooks_distance"},
-    **{"specs": lambda res: "x", "name": lambda res: "x", "formula": lambda res: ". ~ ."},
+    **{
+        "specs": lambda res: "x",
+        "name": lambda res: res.params.index[1],
+        "formula": lambda res: ". ~ .",
+    },
     **{"term_name": lambda res: "x", "contrasts": lambda res: {"c": [1, -1]}},
 }
 PRIVATE = re.compile(r"(?<![\w'])_[a-zA-Z]\w+|<locals>|<lambda>|lmmediag\.[a-z_]+\.")
@@ -31,6 +35,7 @@ def objects(family):
     if family == "mixed":
         found += [results.bootstrap(5, seed=0), results.me_sensitivity(n_points=3)]
         found += [results.envelope(n_sim=19, seed=0), results.get_prediction()]
+        found.append(results.fragility("x"))
         found.append(results.marginal_means("x", at={"x": [0, 1]}))
     return found
 

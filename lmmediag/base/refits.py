@@ -14,11 +14,12 @@ Results = TypeVar("Results", bound="RefittableResults")
 class RefittableResults(ResultsBase):
     """Adds `refit` to results that can fit a subset of their rows."""
 
-    _design: Any
-
     def _refit_rows(self: Results, kept: IntArray) -> Results:
         """The same model, with the same options, on these row positions."""
         raise NotImplementedError
+
+    def _without(self: Results, rows: IntArray) -> Results:
+        return self._refit_rows(np.delete(np.arange(len(self._design.index)), rows))
 
     def refit(self: Results, *, drop: Any = ()) -> Results:
         """Fit the same model again without some rows.
@@ -35,5 +36,4 @@ class RefittableResults(ResultsBase):
         results
             Of the same class as these.
         """
-        labels = self._design.index
-        return self._refit_rows(np.delete(np.arange(len(labels)), label_positions(labels, drop)))
+        return self._without(label_positions(self._design.index, drop))

@@ -5,12 +5,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from lmmediag.base.coefficients import Coefficients
 from lmmediag.diagnostics.envelope import Envelope, simulate_envelope
+from lmmediag.diagnostics.fragility import GOALS, Fragility, Search
+from lmmediag.diagnostics.groups import forms_groups, group_codes
 from lmmediag.diagnostics.simulation import Simulator
 from lmmediag.exceptions import LmmediagError
+from lmmediag.support.arrays import FloatArray, IntArray
+from lmmediag.support.options import check_choice
 from lmmediag.support.parallel import Seed
 
 if TYPE_CHECKING:
@@ -22,6 +27,7 @@ class ResultsBase:
 
     if TYPE_CHECKING:
         influence: Any  # the method that returns an InfluenceBase
+        _design: Any
 
     @property
     def _coefficients(self) -> Coefficients:
@@ -33,6 +39,21 @@ class ResultsBase:
             f"{type(self).__name__} has no simulated envelopes. Use influence() or "
             "local_influence()."
         )
+
+    def _without(self, rows: IntArray) -> Any:
+        """The same model, with the same options, without the rows at these positions."""
+        raise NotImplementedError
+
+    def _groups(self, by: Any) -> tuple[IntArray, pd.Index]:
+        """Each row's group, −1 if it has none, and the labels."""
+        design = self._design
+        if not (isinstance(by, pd.Series) or forms_groups(by, design.index, design.snapshot)):
+            raise LmmediagError("by= must name columns, or hold a group for each row of the data.")
+        return group_codes(by, design.index, design.snapshot)
+
+    def _sway(self, name: str, codes: IntArray) -> tuple[FloatArray, FloatArray | float]:
+        """What each group adds to a coefficient, and the factor on its error without it."""
+        return np.bincount(codes, self.influence(method="approx").dfbeta[name]), 1.0
 
     @property
     def bse(self) -> pd.Series:
@@ -164,6 +185,36 @@ class ResultsBase:
     def get_influence(self, *args: Any, **kwargs: Any) -> Any:
         """Call `influence`, under the name that statsmodels gives it."""
         return self.influence(*args, **kwargs)
+
+    def fragility(
+        self, name: str, goal: str = "significance", by: Any = None, *, alpha: float = 0.05
+    ) -> Fragility:
+        """Find the fewest cases or groups whose removal overturns a coefficient.
+
+        They are ranked in closed form and removed a few at a time, and a real refit confirms the
+        result. A weak effect is fragile even in clean data.
+
+        Parameters
+        ----------
+        name : str
+            The coefficient.
+        goal : {"significance", "sign"}, default "significance"
+            What it is to lose.
+        by : str or Series, optional
+            Groups to remove in place of cases: a column's name, or each row's group.
+        alpha : float, default 0.05
+            The level of significance.
+
+        Returns
+        -------
+        Fragility
+        """
+        check_choice("coefficient", name, self._coefficients.params.index)
+        check_choice("goal", goal, GOALS)
+        labels = self._design.index
+        codes, labels = (np.arange(len(labels)), labels) if by is None else self._groups(by)
+        path = Search(self, name, goal, codes, alpha).run()
+        return Fragility(path, name, goal, labels, "case" if by is None else "group")
 
     def envelope(
         self,

@@ -51,7 +51,8 @@ def _from_vector(by: Any, index: pd.Index, rows: Snapshot) -> pd.Series:
     return aligned(by, index, "by")
 
 
-def _column(by: Any, index: pd.Index, rows: Snapshot) -> pd.Series:
+def row_values(by: Any, index: pd.Index, rows: Snapshot) -> pd.Series:
+    """A column, an index level or a vector of the caller's, on the rows of the fit."""
     if pd.api.types.is_list_like(by) or _is_foreign_column(by):
         return _from_vector(by, index, rows)
     if by in index.names and by not in rows.source.columns:
@@ -65,7 +66,7 @@ def group_codes(by: Any, index: pd.Index, rows: Snapshot) -> tuple[IntArray, pd.
         parts = [column for _, column in by.items()]
     else:
         parts = list(by) if _names_columns(by, index, rows) else [by]
-    columns = [_column(part, index, rows) for part in parts]
+    columns = [row_values(part, index, rows) for part in parts]
     name = ":".join(
         "group" if column.name in (None, "") else str(column.name) for column in columns
     )

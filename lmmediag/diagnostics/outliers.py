@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lmmediag.diagnostics.stepwise import Test, stepwise
 from lmmediag.exceptions import LmmediagError
-from lmmediag.support.arrays import FloatArray
+from lmmediag.support.arrays import BoolArray, FloatArray
 from lmmediag.support.options import check_alpha, check_choice, check_flags, check_number
 
 _BONFERRONI = ("b", "bonf", "bonferroni")
@@ -74,3 +75,18 @@ def outlier_table(
     if cutoff is not None:
         table = table[table.iloc[:, -1].to_numpy() < cutoff]
     return table
+
+
+def stepwise_table(
+    statistic: pd.Series, pvalues: FloatArray, test: Test, method: str, layout: dict[str, Any]
+) -> pd.DataFrame:
+    """`outlier_table` against the clean rest, and which units are outliers."""
+    alpha = layout["alpha"]
+    outlier_table(statistic, pvalues, method=method, **layout)  # bad options fail before the work
+
+    def is_significant(found: FloatArray) -> BoolArray:
+        return corrected_pvalues(found, method, alpha) < alpha
+
+    values, pvalues = stepwise((statistic.to_numpy(), pvalues), test, is_significant).T
+    table = outlier_table(pd.Series(values, statistic.index), pvalues, method=method, **layout)
+    return table.assign(outlier=table.iloc[:, -1].to_numpy() < alpha)

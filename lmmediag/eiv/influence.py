@@ -223,7 +223,7 @@ class RegressionInfluence(ThesisInfluence):
         names = [n for n in ("d2", "d3", "hat_diag", "standard_resid") if self._member_name(n)]
         if self._request.method != "approx":
             names.insert(0, "d1")
-        note = "The cut-offs are rules of thumb. envelope() gives calibrated ones."
+        note = "A ranking. The cut-offs are rules of thumb that clean cases pass; envelope() tests."
         return ranked_summary(self, names, top=top, notes=[note])
 
 

@@ -27,6 +27,8 @@ from lmmediag.support.options import check_choice, check_workers
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# In standard errors. A 95% interval covers 93% at this bias, and 90% at 0.65.
+MATERIAL_BIAS = 0.4
 _SCHEMES = ("case_weight", "response", "covariate", "error_covariance")
 
 

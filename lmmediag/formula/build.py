@@ -1,10 +1,12 @@
 """Build a design from a formula and a data frame."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cache
 from itertools import permutations
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from lmmediag.exceptions import DataError, FormulaError
@@ -20,13 +22,14 @@ from lmmediag.formula.matrices.marginality import warn_if_unlike_r
 from lmmediag.formula.rlang.factors import Factor
 from lmmediag.formula.syntax.expression import Expression
 from lmmediag.formula.syntax.foreign import formula_text
+from lmmediag.formula.syntax.me_calls import Mismeasured
 from lmmediag.formula.syntax.parser import Formula, Variable, parse, term_name, variables
 from lmmediag.formula.table.columns import Snapshot, as_frame, kept_rows, unknown_column
 from lmmediag.formula.table.grouping import Grouping, Levels, factorize
 from lmmediag.formula.table.weights import Weights, positive_rows, read_weights, weight_gaps
 from lmmediag.support.arrays import FloatArray
 from lmmediag.support.options import check_choice
-from lmmediag.support.terms import RandomTerm
+from lmmediag.support.terms import ErrorModel, RandomTerm
 from lmmediag.support.wording import listing
 
 
@@ -81,6 +84,7 @@ def build_design(
     )
     attrs = given.attrs.get("me_cov")
     errors = error_model(parsed.mismeasured, rows, fixed, values, grouping_of, me_cov, attrs)
+    errors = _with_slopes(errors, parsed, slopes, values, n)
     offset = total_offset(parsed.offsets, rows)
     scope.is_learning = False
     not_row_wise = find_not_row_wise(parsed, rows)
@@ -107,6 +111,32 @@ def build_design(
     ).checked()
     warn_if_shared(errors, [values[covariate] for covariate in parsed.mismeasured], groupings)
     return design
+
+
+def _with_slopes(
+    errors: ErrorModel,
+    parsed: Formula,
+    layouts: Sequence[Layout],
+    values: Mapping[Variable, FloatArray],
+    n: int,
+) -> ErrorModel:
+    """The errors with their loadings on random slopes. A term is linear in a covariate in me()."""
+    sources = dict(zip(parsed.mismeasured, errors.sources))
+    in_bars = variables(term for bar in parsed.bars for term in bar.terms)
+    for covariate in (v for v in in_bars if isinstance(v, Mismeasured)):
+        at_one, at_zero = (
+            [
+                columns
+                for bar, layout in zip(parsed.bars, layouts)
+                for _, columns in slope_columns(bar, layout, {**values, covariate: level}, n)
+            ]
+            for level in (np.ones(n), np.zeros(n))
+        )
+        pairs = enumerate(zip(at_one, at_zero))
+        moves = [(k, one - zero) for k, (one, zero) in pairs if one is not None]
+        slopes = tuple((k, move) for k, move in moves if move.any())
+        sources[covariate] = replace(sources[covariate], slopes=slopes)
+    return replace(errors, sources=tuple(sources.values()))
 
 
 def _read(
@@ -136,6 +166,12 @@ def _read(
 
 def _reject_exact_use(parsed: Formula, scope: Scope) -> None:
     """A column cannot be mismeasured in one term and exact in another."""
+    for slope in variables(term for bar in parsed.bars for term in bar.terms):
+        if isinstance(slope, Mismeasured) and slope not in parsed.mismeasured:
+            raise FormulaError(
+                f"me({slope.label}) is a random slope but not a fixed effect, so its slopes would "
+                f"average zero. Add me({slope.label}) to the fixed effects."
+            )
     for covariate in parsed.mismeasured:
         for reading in covariate.readings:
             columns = set(scope.columns(reading))
@@ -152,7 +188,8 @@ def _reject_exact_use(parsed: Formula, scope: Scope) -> None:
 
 def _also_exact(name: str, other: Expression, parsed: Formula) -> FormulaError:
     if any(other in term for bar in parsed.bars for term in bar.terms):
-        use, way_out = "a random slope", "The correction covers fixed effects only: drop the slope."
+        use = "a random slope"
+        way_out = f"Write me({name}) there too and use fit_calibrated(), or drop the slope."
     elif other.name is not None and any(other in term for term in parsed.fixed):
         use, way_out = (
             "an exact covariate",

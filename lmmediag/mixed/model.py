@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, wraps
 from numbers import Real
 from types import SimpleNamespace
@@ -11,8 +11,10 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import pandas as pd
 
+from lmmediag.base.clusters import cluster_names
 from lmmediag.exceptions import FormulaError, LmmediagError
 from lmmediag.formula import Design, build_design, caller_namespace, design_from_arrays
+from lmmediag.mixed.calibrated import CalibratedRecord
 from lmmediag.mixed.core.estimate import FitOptions
 from lmmediag.mixed.core.problem import Problem
 from lmmediag.mixed.core.shrinkage import Shrinkage
@@ -153,11 +155,9 @@ class MixedMEModel:
         return cls._from_design(design)
 
     @classmethod
-    def _from_design(cls, design: Design, problem: Problem | None = None) -> MixedMEModel:
+    def _from_design(cls, design: Design) -> MixedMEModel:
         model = cls.__new__(cls)
         model._design = design
-        if problem is not None:
-            model._problem = problem
         return model
 
     @cached_property
@@ -198,7 +198,11 @@ class MixedMEModel:
         return f"<MixedMEModel {self.formula or self.endog_names}: {len(self.endog):,} rows>"
 
     def _fit(self, options: FitOptions) -> MixedMEResults:
-        return MixedMEResults(self, FitRecord.of(self._design, options, self._problem))
+        return self._results(FitRecord.of(self._design, options, self._problem))
+
+    def _results(self, record: FitRecord) -> MixedMEResults:
+        _ = record.jackknife  # so that clusters that will not do are refused here, and not later
+        return MixedMEResults(self, record)
 
     def fit(
         self,
@@ -206,6 +210,7 @@ class MixedMEModel:
         reml: bool = False,
         method: str | None = None,
         cov_type: str = "sandwich",
+        cluster: str | Sequence[str] | None = None,
         ddf: str | None = None,
         maxiter: int = _MAXITER,
         tol: float = _TOL,
@@ -219,9 +224,15 @@ class MixedMEModel:
         method : {"zare", "newton"}, optional
             The default is Zare's iteration where the variance components are independent and
             Newton's method where some are correlated. Both reach the same point.
-        cov_type : {"sandwich", "information"}, default "sandwich"
-            ``"information"`` is the papers' σ²A⁻¹, which is too small under measurement error.
-            Without error the two are equal.
+        cov_type : {"sandwich", "cluster", "information"}, default "sandwich"
+            ``"sandwich"`` allows for normal measurement error, and trusts the rest of the model.
+            ``"cluster"`` leaves out each cluster in turn and trusts only that they are
+            independent, so it holds with heavy tails, unequal variances or a missing random
+            slope; tests then use t on one fewer than the clusters. ``"information"`` is the
+            papers' formula, too small under error and equal to the sandwich without.
+        cluster : str or list of str, optional
+            Grouping factors or columns, for ``"cluster"``. The default is the outermost factor,
+            or each of several that are crossed, or the rows if there are no groups.
         ddf : {"satterthwaite", "kenward-roger"}, optional
             Refer tests and intervals to t and F with these degrees of freedom, which matters with
             few groups. Kenward and Roger's also widens the covariance, and needs ``reml=True``.
@@ -245,7 +256,47 @@ class MixedMEModel:
         ConvergenceWarning
             If the iteration stops short. A variance at zero is not a failure: see `is_singular`.
         """
-        return self._fit(FitOptions(reml, method, cov_type, ddf, maxiter, tol))
+        names = cluster_names(cov_type, cluster)
+        return self._fit(FitOptions(reml, method, cov_type, ddf, maxiter, tol, cluster=names))
+
+    def fit_calibrated(
+        self,
+        *,
+        reml: bool = False,
+        method: str | None = None,
+        cov_type: str = "sandwich",
+        cluster: str | Sequence[str] | None = None,
+        ddf: str | None = None,
+        maxiter: int = _MAXITER,
+        tol: float = _TOL,
+    ) -> MixedMEResults:
+        """Fit by regression calibration: predict each true covariate, then fit the model to that.
+
+        The prediction uses the exact covariates and the group's other readings. That makes it
+        steadier than `fit` where little of a covariate's spread within groups is real, and lets
+        ``me(x)`` be a random slope. It assumes one slope within and between groups.
+
+        Parameters
+        ----------
+        reml, method, cluster, ddf, maxiter, tol
+            As for `fit`.
+        cov_type : {"sandwich", "cluster", "information"}, default "sandwich"
+            As for `fit`. The first two include the uncertainty of the prediction.
+
+        Returns
+        -------
+        MixedMEResults
+            Its `influence`, `local_influence`, `outlier_test` and `envelope` hold the predicted
+            covariates fixed. Whatever fits the model anew predicts them anew.
+
+        Raises
+        ------
+        ErrorVarianceError
+            If the error accounts for all the variation in the readings.
+        """
+        names = cluster_names(cov_type, cluster)
+        options = FitOptions(reml, method, cov_type, ddf, maxiter, tol, cluster=names)
+        return self._results(CalibratedRecord.calibrated(self._design, options))
 
     def fit_liu(
         self,
@@ -255,6 +306,7 @@ class MixedMEModel:
         reml: bool = False,
         method: str | None = None,
         cov_type: str = "sandwich",
+        cluster: str | Sequence[str] | None = None,
         maxiter: int = _MAXITER,
         tol: float = _TOL,
     ) -> MixedMEResults:
@@ -269,7 +321,7 @@ class MixedMEModel:
         standardize : bool, default True
             Penalize the coefficients of columns scaled to unit variance, and spare the intercept.
             False is the published estimator, which penalizes every raw coefficient.
-        reml, method, cov_type, maxiter, tol
+        reml, method, cov_type, cluster, maxiter, tol
             As for `fit`.
 
         Returns
@@ -283,7 +335,8 @@ class MixedMEModel:
             )
         check_flags(standardize=standardize)
         shrinkage = Shrinkage("liu", None if d is None else float(d), bool(standardize))
-        return self._fit(FitOptions(reml, method, cov_type, None, maxiter, tol, shrinkage))
+        names = cluster_names(cov_type, cluster)
+        return self._fit(FitOptions(reml, method, cov_type, None, maxiter, tol, shrinkage, names))
 
     def fit_ridge(
         self,
@@ -293,6 +346,7 @@ class MixedMEModel:
         reml: bool = False,
         method: str | None = None,
         cov_type: str = "sandwich",
+        cluster: str | Sequence[str] | None = None,
         maxiter: int = _MAXITER,
         tol: float = _TOL,
     ) -> MixedMEResults:
@@ -307,7 +361,7 @@ class MixedMEModel:
             coefficients (Hoerl, Kennard and Baldwin 1975).
         standardize : bool, default True
             As for `fit_liu`.
-        reml, method, cov_type, maxiter, tol
+        reml, method, cov_type, cluster, maxiter, tol
             As for `fit`.
 
         Returns
@@ -321,7 +375,8 @@ class MixedMEModel:
             )
         check_flags(standardize=standardize)
         shrinkage = Shrinkage("ridge", None if alpha is None else float(alpha), bool(standardize))
-        return self._fit(FitOptions(reml, method, cov_type, None, maxiter, tol, shrinkage))
+        names = cluster_names(cov_type, cluster)
+        return self._fit(FitOptions(reml, method, cov_type, None, maxiter, tol, shrinkage, names))
 
 
 MixedMEResults._model_class = MixedMEModel

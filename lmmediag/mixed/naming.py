@@ -1,9 +1,12 @@
 """Names for variance components, and the sets of rows that a caller's `by` stands for."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from lmmediag.base.clusters import Clustering, outermost
 from lmmediag.diagnostics import groups
 from lmmediag.diagnostics.labels import label_sets
 from lmmediag.exceptions import DataError, LmmediagError
@@ -59,6 +62,13 @@ def deletion_sets(design: Design, by: Any) -> tuple[RowSets, pd.Index]:
     return RowSets.listed(positions), labels
 
 
+def disjoint(sets: RowSets) -> RowSets:
+    """The sets, if they can be removed one after another."""
+    if np.bincount(sets.rows).max() > 1:
+        raise LmmediagError("stepwise=True needs sets that share no row. Leave it out for these.")
+    return sets
+
+
 def outermost_factor(layout: Layout, purpose: str) -> str | None:
     """The factor whose groups are independent of each other; None if there are no groups."""
     if not layout.is_nested:
@@ -68,3 +78,16 @@ def outermost_factor(layout: Layout, purpose: str) -> str | None:
             f"of {names}."
         )
     return layout.levels[-1].name if layout.levels else None
+
+
+def clusterings(design: Design, names: Sequence[str] | None) -> list[Clustering]:
+    """The clusters named; or the outermost groups, of effects or of errors; or else the rows."""
+    if names is not None:
+        return outermost([Clustering(name, *group_codes(design, name)) for name in names])
+    ways = [Clustering(name, *group_codes(design, name)) for name in factor_names(design)]
+    ways += [
+        Clustering(str(source.by), source.groups, pd.RangeIndex(source.groups.max() + 1))
+        for source in design.errors.sources
+        if source.groups is not None
+    ]
+    return outermost(ways) or [Clustering("row", np.arange(len(design.index)), design.index)]

@@ -9,20 +9,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lmmediag.base.clusters import Jackknife, jackknife
 from lmmediag.base.coefficients import Coefficients
-from lmmediag.exceptions import LmmediagError
+from lmmediag.exceptions import FormulaError, LmmediagError
 from lmmediag.formula import Design
 from lmmediag.mixed.core import shrinkage
 from lmmediag.mixed.core.algebra.stacks import dot
+from lmmediag.mixed.core.deletion.dispatch import Deletion
 from lmmediag.mixed.core.deletion.rows import RowStatistics
+from lmmediag.mixed.core.deletion.sets import RowSets
 from lmmediag.mixed.core.estimate import FitOptions, fit_problem
 from lmmediag.mixed.core.fit import Fit
 from lmmediag.mixed.core.identification import held_at_zero
 from lmmediag.mixed.core.problem import Problem, build_problem
+from lmmediag.mixed.core.reliability import reliabilities
+from lmmediag.mixed.core.uncertainty.estimated_variances import (
+    reliability_changes,
+    replicates_excess,
+)
 from lmmediag.mixed.core.uncertainty.information import Uncertainty
-from lmmediag.mixed.core.uncertainty.sandwich import coefficient_covariance
+from lmmediag.mixed.core.uncertainty.sandwich import coefficient_covariance, coefficient_shift
 from lmmediag.mixed.core.uncertainty.small_sample import SmallSample, kenward_roger, satterthwaite
-from lmmediag.mixed.naming import effect_names
+from lmmediag.mixed.naming import clusterings, effect_names
 from lmmediag.storage.relearning import keeping_first_rows
 from lmmediag.support.arrays import FloatArray, IntArray
 from lmmediag.support.threads import row_work
@@ -44,6 +52,15 @@ def problem_of(design: Design) -> Problem:
         return problem if design.weights is None else problem.reweighted(design.weights.values)
 
 
+def _refuse_mismeasured_slopes(design: Design) -> None:
+    for source, variance in zip(design.errors.sources, design.errors.covariance.diagonal()):
+        if source.slopes and variance:
+            raise FormulaError(
+                f"me({source.name}) is a random slope, and the corrected likelihood covers fixed "
+                "effects only. Use fit_calibrated(), or drop the slope."
+            )
+
+
 @dataclass(frozen=True, eq=False)
 class FitRecord:
     """What `MixedMEResults` hands to the functions that do its work."""
@@ -57,22 +74,46 @@ class FitRecord:
     @classmethod
     def of(cls, design: Design, options: FitOptions, problem: Problem | None = None) -> FitRecord:
         """Fit the design, or a variant of its problem."""
+        _refuse_mismeasured_slopes(design)
         problem = problem_of(design) if problem is None else problem
         return cls(design, *fit_problem(problem, design.exog, options))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return FitRecord, (self.design, self.fit, self.options)
 
+    @property
+    def source(self) -> Design:
+        """The design with the covariates as they were read, from which other fits start."""
+        return self.design
+
+    def refit(self, source: Design, options: FitOptions | None = None) -> FitRecord:
+        """The same estimator on another design."""
+        return self.of(source, options or self.options)
+
+    @property
+    def is_one_stage(self) -> bool:
+        """Whether `fit` is the whole estimator, so that the core can repeat it on other data."""
+        return True
+
+    def simulated(self, rng: np.random.Generator) -> Design:
+        """New readings and responses from an estimator that is not `is_one_stage`."""
+        raise NotImplementedError
+
+    def with_errors(self, covariance: FloatArray) -> FitRecord:
+        """The same model under another covariance of the measurement errors."""
+        errors = replace(self.source.errors, covariance=covariance)
+        return self.refit(replace(self.source, errors=errors))
+
     def without(self, rows: IntArray) -> FitRecord:
         """The same model, fitted without the rows at these positions."""
         kept = np.delete(np.arange(self.fit.problem.nobs), rows)
-        return self.of(keeping_first_rows(self.design).take(kept), self.options)
+        return self.refit(keeping_first_rows(self.source).take(kept))
 
     def by_ml(self) -> FitRecord:
         """This fit, or the ML fit of the same model if this one is by REML."""
         if not self.options.reml:
             return self
-        return self.of(self.design, replace(self.options, reml=False, ddf=None), self.fit.problem)
+        return self.refit(self.source, replace(self.options, reml=False, ddf=None))
 
     def by_row(self, values: FloatArray) -> pd.Series:
         """The values under the caller's labels."""
@@ -89,12 +130,57 @@ class FitRecord:
         return pd.Series(self.fit.problem.coefficients(self.fit.weights), index=self.names)
 
     @property
+    def variances(self) -> tuple[float, FloatArray]:
+        """σ² and σ²θ about the true covariates, standardized."""
+        return self.fit.scale, self.fit.scale * self.fit.theta
+
+    @property
     def scale(self) -> float:
         """σ²."""
-        return float(self.fit.scale * self.fit.problem.unit**2)
+        return float(self.variances[0] * self.fit.problem.unit**2)
+
+    @property
+    def correction_error(self) -> float:
+        """The relative standard error of whatever `variances` takes out of those of `fit`."""
+        return 0.0
+
+    @property
+    def reliabilities(self) -> FloatArray:
+        """For each mismeasured covariate, the real share of the spread that the fit relies on."""
+        return reliabilities(self.fit.problem, self.fit.theta)
+
+    def changes(self, codes: IntArray) -> FloatArray:
+        """The standardized β less that without each group, in closed form; NaN if there is none."""
+        deletion = Deletion(self.rows, RowSets.groups(codes), "exact")
+        return np.where(deletion.proper[:, None], deletion.estimates.change, np.nan)
+
+    def error_shift(self, move: FloatArray) -> FloatArray:
+        """The change in the standardized β when `move` is added to the errors' covariance."""
+        return coefficient_shift(self.fit, move)
+
+    def _jackknife(self, names: tuple[str, ...] | None) -> Jackknife:
+        errors = self.design.errors
+
+        def changes(codes: IntArray) -> FloatArray:
+            found = self.changes(codes)
+            return found if errors.is_zero else found + reliability_changes(errors, codes, shift)
+
+        shift = self.error_shift
+        found = jackknife(clusterings(self.source, names), changes)
+        return found._replace(covariance=found.covariance + replicates_excess(errors, shift))
+
+    @cached_property
+    def jackknife(self) -> Jackknife | None:
+        """None unless the standard errors come from clusters."""
+        return self._jackknife(self.options.cluster) if self.options.cov_type == "cluster" else None
 
     @cached_property
     def _large_sample_covariance(self) -> FloatArray:
+        return self._covariance()
+
+    def _covariance(self) -> FloatArray:
+        if self.jackknife is not None:
+            return self.jackknife.covariance
         with self.fit.problem.threads():
             return coefficient_covariance(self.fit, self.options.cov_type)
 
@@ -130,11 +216,11 @@ class FitRecord:
         )
 
     def _contrast_df(self, contrasts: FloatArray) -> float | None:
-        small = self.small_sample
+        small = self.jackknife or self.small_sample
         return None if small is None else small.joint(contrasts @ self.fit.problem.to_caller)[0]
 
     def _f_factor(self, contrasts: FloatArray) -> float:
-        small = self.small_sample
+        small = self.jackknife or self.small_sample
         return 1.0 if small is None else small.joint(contrasts @ self.fit.problem.to_caller)[1]
 
     def combinations(self, rows: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
@@ -146,9 +232,10 @@ class FitRecord:
         rows = np.where(aliasing.estimable(rows)[:, None], rows[:, aliasing.kept], np.nan)
         standardized, estimates = rows @ self.fit.problem.to_caller, rows @ self.params.to_numpy()
         errors = np.sqrt(dot(standardized @ self.standardized_covariance, standardized))
-        if self.small_sample is None:
+        small = self.jackknife or self.small_sample
+        if small is None:
             return estimates, errors, np.where(np.isnan(errors), np.nan, np.inf)
-        return estimates, errors, self.small_sample.row_df(standardized)
+        return estimates, errors, small.row_df(standardized)
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
@@ -158,7 +245,8 @@ class FitRecord:
                 "A Liu or ridge fit does not maximize the likelihood, so the likelihood's "
                 "curvature does not describe it. Use bootstrap(), influence() or a plain fit()."
             )
-        return Uncertainty(self.fit, self.options.cov_type)
+        is_plain = self.options.cov_type == "information"  # clusters serve the coefficients only
+        return Uncertainty(self.fit, "information" if is_plain else "sandwich")
 
     @cached_property
     def rows(self) -> RowStatistics:
@@ -169,10 +257,10 @@ class FitRecord:
     def cov_re(self) -> pd.DataFrame:
         """The covariance of the random effects: one block for each term."""
         names = effect_names(self.design)
-        ratios = self.fit.problem.components.in_caller_units(self.fit.theta)
+        matrix = self.fit.problem.components.in_caller_units(self.variances[1])
         held = held_at_zero(self.fit.problem, self.fit.settings.identified)
-        ratios[held], ratios[:, held] = 0.0, 0.0  # and not rounding error
-        return pd.DataFrame(self.scale * ratios, index=names, columns=names)
+        matrix[held], matrix[:, held] = 0.0, 0.0  # and not rounding error
+        return pd.DataFrame(self.fit.problem.unit**2 * matrix, index=names, columns=names)
 
     @property
     def vcomp(self) -> pd.Series:

@@ -14,9 +14,11 @@ from lmmediag.base.coefficients import Coefficients
 from lmmediag.base.results import ResultsBase
 from lmmediag.diagnostics.curvature import LocalInfluence
 from lmmediag.diagnostics.envelope import Envelope
+from lmmediag.diagnostics.findings import check_summary
 from lmmediag.diagnostics.labels import label_positions
-from lmmediag.formula import caller_namespace
+from lmmediag.formula import Design, caller_namespace
 from lmmediag.formula.update import updated_design
+from lmmediag.mixed.checks.findings import all_findings
 from lmmediag.mixed.core import shrinkage
 from lmmediag.mixed.display import broom, paper_table, plots
 from lmmediag.mixed.display.random_effects import covariances_by_group, ranef, series_by_group
@@ -33,9 +35,12 @@ from lmmediag.mixed.influence.envelopes import MixedSimulator
 from lmmediag.mixed.influence.local import local_influence
 from lmmediag.mixed.influence.outliers import outlier_test, residuals
 from lmmediag.mixed.influence.results import MixedMEInfluence, influence_of
+from lmmediag.mixed.influence.sway import sway
+from lmmediag.mixed.naming import group_codes
 from lmmediag.mixed.record import FitRecord
 from lmmediag.mixed.saving import load_fit, save_fit
 from lmmediag.output.summary import Summary
+from lmmediag.support.arrays import FloatArray, IntArray
 from lmmediag.support.files import FilePath
 from lmmediag.support.parallel import Seed
 
@@ -46,7 +51,7 @@ if TYPE_CHECKING:
 
 
 class MixedMEResults(ResultsBase):
-    """A fitted mixed model, from `MixedMEModel.fit`, `fit_liu` or `fit_ridge`.
+    """A fitted mixed model, from `MixedMEModel.fit` or one of its variants.
 
     The names are those of statsmodels' ``MixedLMResults`` and of lme4, except that `params` holds
     the fixed effects only. Everything per row carries the labels of the caller's data.
@@ -81,7 +86,7 @@ class MixedMEResults(ResultsBase):
 
     @classmethod
     def _of(cls, record: FitRecord) -> MixedMEResults:
-        return cls(cls._model_class._from_design(record.design, record.fit.problem), record)
+        return cls(cls._model_class._from_design(record.source), record)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.model, self._record)
@@ -96,6 +101,20 @@ class MixedMEResults(ResultsBase):
     @property
     def _coefficients(self) -> Coefficients:
         return self._record.coefficients
+
+    @property
+    def _design(self) -> Design:  # type: ignore[override]
+        return self._record.design
+
+    def _without(self, rows: IntArray) -> MixedMEResults:
+        record = self._record.without(rows)
+        return type(self)(self.model._from_design(record.source), record)
+
+    def _groups(self, by: Any) -> tuple[IntArray, pd.Index]:
+        return group_codes(self._record.design, by)
+
+    def _sway(self, name: str, codes: IntArray) -> tuple[FloatArray, FloatArray]:
+        return sway(self._record, name, codes)
 
     def _simulator(self, influence: MixedMEInfluence) -> MixedSimulator:
         return MixedSimulator(influence)
@@ -477,6 +496,7 @@ class MixedMEResults(ResultsBase):
         *,
         by: Any = None,
         envelope: Envelope | None = None,
+        stepwise: bool = False,
     ) -> pd.DataFrame:
         """Test each case or group for a shift in mean, allowing for the measurement error.
 
@@ -500,15 +520,31 @@ class MixedMEResults(ResultsBase):
         envelope : Envelope, optional
             Take the p-values from ``envelope("student_resid")`` or ``envelope("score_test")``,
             simulated with the same `by`. The last column is then ``envelope(p)``.
+        stepwise : bool, default False
+            Look for outliers that hide each other: remove the worst, refit and test again, for up
+            to three steps that find nothing. Each is then tested against the clean rest.
 
         Returns
         -------
         DataFrame
             ``student_resid`` (for a group, the square root of F), ``unadj_p`` and the corrected
-            p-value, as in statsmodels' OLS.
+            p-value, as in statsmodels' OLS. With `stepwise`, also ``outlier``.
         """
         layout = {"alpha": alpha, "labels": labels, "order": order, "cutoff": cutoff}
-        return outlier_test(self._record, method, by, envelope, layout)
+        return outlier_test(self._record, method, by, envelope, stepwise, layout)
+
+    def check(self) -> Summary:
+        """Check the assumptions on which the default intervals rest.
+
+        It looks for heavy or skewed tails, unequal variance, a missing random slope, few groups,
+        weak reliability and outliers, and gives the evidence and the call that deals with each.
+
+        Returns
+        -------
+        Summary
+            The table is ``tables["Checks"]``.
+        """
+        return check_summary(all_findings(self._record))
 
     def local_influence(
         self,
@@ -560,8 +596,7 @@ class MixedMEResults(ResultsBase):
         -------
         MixedMEResults
         """
-        record = self._record.without(label_positions(self._record.design.index, drop))
-        return type(self)(self.model._from_design(record.design, record.fit.problem), record)
+        return self._without(label_positions(self._record.design.index, drop))
 
     def update(self, formula: str) -> MixedMEResults:
         """Fit a changed formula to the rows of this fit, with the same weights and options.
@@ -577,11 +612,11 @@ class MixedMEResults(ResultsBase):
         -------
         MixedMEResults
         """
-        design = updated_design(self._record.design, formula, caller_namespace())
+        design = updated_design(self._record.source, formula, caller_namespace())
         options = self._record.options
         if options.method == "zare" and any(len(term.columns) > 1 for term in design.random):
             options = replace(options, method=None)
-        return self._of(FitRecord.of(design, options))
+        return self._of(self._record.refit(design, options))
 
     def compare_deleted(self, sets: Any) -> pd.DataFrame:
         """Set the fit beside refits without some rows, as in Zare and Rasekh's tables 1 to 3.
@@ -882,15 +917,16 @@ class MixedMEResults(ResultsBase):
     def report(self, path: FilePath) -> None:
         """Write one self-contained HTML page on the fit and its diagnostics.
 
-        It holds the summary, the naive fit beside the corrected one, the flagged cases and groups,
-        and the plots, each with a sentence on reading it. It has no scripts and fetches nothing.
+        It opens with what was found, in plain sentences. Then come the summary, the naive fit
+        beside the corrected one, the checks, the cases and groups, and the plots, each with a
+        sentence on reading it. It has no scripts and fetches nothing.
 
         Parameters
         ----------
         path : str or path-like
             An existing file is replaced only once the new one is complete.
         """
-        write_report(self._record, path)
+        write_report(self, path)
 
     def save(self, path: FilePath) -> None:
         """Write the fit to a file that `load` opens, in this release and in later ones.

@@ -7,7 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from lmmediag.base.clusters import cluster_names
 from lmmediag.exceptions import LmmediagError, LmmediagWarning
+from lmmediag.mixed.calibrated import CalibratedRecord
+from lmmediag.mixed.calibration import Calibration
 from lmmediag.mixed.core.components import Components
 from lmmediag.mixed.core.estimate import FitOptions
 from lmmediag.mixed.core.fit import Fit
@@ -25,7 +28,7 @@ _AGREEMENT = 1e-4  # of the response's standard deviation about the fixed effect
 
 def save_fit(path: FilePath, record: FitRecord) -> None:
     """Write the file."""
-    design, fit, options = record.design, record.fit, record.options
+    design, fit, options = record.source, record.fit, record.options
     check_writable(path)
     document = {
         "options": _dump_options(options, fit.settings.method),
@@ -38,6 +41,9 @@ def save_fit(path: FilePath, record: FitRecord) -> None:
         },
         "design": dump_design(design),
     }
+    if isinstance(record, CalibratedRecord):
+        first = record.calibration
+        document["calibration"] = {"covariances": first and first.posterior.model.matrices}
     write_archive(path, document)
 
 
@@ -50,6 +56,10 @@ def load_fit(path: FilePath, namespace: Any, callers: Mapping[str, Any]) -> FitR
     with reading(path) as document:
         design = load_design(document["design"], {**callers, **(namespace or {})})
         options, estimates = _load_options(document["options"]), document["estimates"]
+        stored, calibration = document.get("calibration"), None
+        if stored and stored["covariances"]:
+            calibration = Calibration.of(design, stored["covariances"])
+            design = calibration.applied(design)
         problem = problem_of(design)
         theta = _theta(problem.components, estimates["ratio_roots"])
         fit = Fit.at(problem, options.settings(problem), theta)
@@ -60,8 +70,10 @@ def load_fit(path: FilePath, namespace: Any, callers: Mapping[str, Any]) -> FitR
             raise ValueError("the model cannot be evaluated at its estimates")
         fit = replace(fit, converged=estimates["converged"], iterations=estimates["iterations"])
         record = FitRecord(design, fit, options)
+        if stored:
+            record = CalibratedRecord(design, fit, options, calibration=calibration)
         agrees = _agrees(record, estimates)
-    misread = misread_parts(design)
+    misread = misread_parts(record.source)
     if misread:
         warn_at_caller(
             f"The fit in {os.fspath(path)!r} is as it was saved, but the release that made it "
@@ -84,7 +96,9 @@ def _agrees(record: FitRecord, estimates: Record) -> bool:
     shift = np.abs(design.exog @ (record.params.to_numpy() - saved) * design.root_weights).max()
     rounding = 1e-12 * (np.abs(design.exog) @ np.abs(saved) * design.root_weights).max()
     sd, saved_sd = np.sqrt(record.scale), np.sqrt(estimates["scale"])
-    allowed = _AGREEMENT * sd * np.sqrt(1 + fit.theta.max(initial=0.0))
+    allowed = (
+        _AGREEMENT * fit.problem.unit * np.sqrt(fit.scale) * np.sqrt(1 + fit.theta.max(initial=0.0))
+    )
     return bool(max(shift - rounding, abs(sd - saved_sd)) <= allowed)
 
 
@@ -117,6 +131,7 @@ def _dump_options(options: FitOptions, method: str) -> Record:
         "reml": bool(options.reml),
         "method": method,  # the one used, since the default may change
         "cov_type": options.cov_type,
+        "cluster": options.cluster and list(options.cluster),
         "ddf": options.ddf,
         "maxiter": int(options.maxiter),
         "tol": float(options.tol),
@@ -129,4 +144,5 @@ def _load_options(record: Record) -> FitOptions:
     if stored is not None:
         shrinkage = Shrinkage(stored["kind"], float(stored["value"]), stored["standardize"])
     names = ("reml", "method", "cov_type", "ddf", "maxiter", "tol")
-    return FitOptions(**{name: record[name] for name in names}, shrinkage=shrinkage)
+    cluster = cluster_names(record["cov_type"], record.get("cluster"))
+    return FitOptions(**{n: record[n] for n in names}, shrinkage=shrinkage, cluster=cluster)

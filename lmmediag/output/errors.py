@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 
+from lmmediag.support.arrays import FloatArray
 from lmmediag.support.terms import ErrorModel
 
 
-def error_table(errors: ErrorModel) -> pd.DataFrame:
+def error_table(errors: ErrorModel, in_fit: FloatArray | None = None) -> pd.DataFrame:
     """Each covariate's error variance and reliability, and where they came from."""
     observed = np.array([source.observed_variance for source in errors.sources])
     table = pd.DataFrame(
@@ -19,4 +20,6 @@ def error_table(errors: ErrorModel) -> pd.DataFrame:
     )
     if any(source.by for source in errors.sources):
         table.insert(2, "shared by", [source.by or "" for source in errors.sources])
+    if in_fit is not None:
+        table.insert(2, "reliability in fit", in_fit)
     return table

@@ -3,7 +3,8 @@
 import re
 import warnings
 from base64 import b64encode
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from html import escape
 from io import StringIO
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from lmmediag._version import __version__
+from lmmediag.exceptions import LmmediagError
 from lmmediag.output.summary import Summary, _grid, _html_table
 from lmmediag.support.files import FilePath, atomic_write
 
@@ -74,10 +76,15 @@ class Page:
         self._headings: list[str] = []
         self._parts: list[str] = []
 
-    def heading(self, text: str) -> None:
-        """Start a section."""
-        self._parts.append(f'<h2 id="section-{len(self._headings)}">{escape(text)}</h2>')
-        self._headings.append(text)
+    @contextmanager
+    def section(self, heading: str) -> Iterator[None]:
+        """A section that cannot be worked out says why, and the others stand."""
+        self._parts.append(f'<h2 id="section-{len(self._headings)}">{escape(heading)}</h2>')
+        self._headings.append(heading)
+        try:
+            yield
+        except LmmediagError as error:
+            self.paragraph(f"This part could not be worked out. {error}")
 
     def paragraph(self, text: str) -> None:
         """Add prose."""

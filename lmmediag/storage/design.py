@@ -82,6 +82,7 @@ def _dump_source(source: ErrorSource) -> Record:
         "df": None if source.df is None else float(source.df),
         "readings": source.readings,
         "occasions": source.occasions,
+        "slopes": [[int(term), loadings] for term, loadings in source.slopes],
     }
 
 
@@ -133,6 +134,10 @@ def _load_source(record: Record, n: int, n_fixed: int) -> ErrorSource:
         df=record["df"],
         readings=_optional(record.get("readings"), n),
         occasions=_optional(occasions, n, *np.shape(occasions)[-1:]),
+        slopes=tuple(
+            (int(term), numbers(loadings, n, np.shape(loadings)[-1]))
+            for term, loadings in record.get("slopes", ())
+        ),
     )
 
 

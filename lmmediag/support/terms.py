@@ -50,6 +50,8 @@ class ErrorSource:
     # Rows × occasions, each row of length 1: the readings present, where that differs between
     # covariates read together. Their errors are correlated only on the occasions they share.
     occasions: FloatArray | None = None
+    # For each random term that has it as a slope: the term's position, and loadings on its columns.
+    slopes: tuple[tuple[int, FloatArray], ...] = ()
 
     def as_read(self, columns: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The covariate, from its `columns` of the design, and the rows in which they show it."""
@@ -98,6 +100,16 @@ class ErrorModel:
         """The same errors with each variance multiplied by its factor, correlations kept."""
         root = np.sqrt(np.broadcast_to(factors, len(self.sources)))
         return replace(self, covariance=self.covariance * np.outer(root, root))
+
+    def only(self, kept: list[int]) -> ErrorModel:
+        """These sources."""
+        pairings = (
+            pairing._replace(first=kept.index(pairing.first), second=kept.index(pairing.second))
+            for pairing in self.pairings
+            if pairing.first in kept and pairing.second in kept
+        )
+        sources = tuple(self.sources[k] for k in kept)
+        return ErrorModel(sources, self.covariance[np.ix_(kept, kept)], tuple(pairings))
 
     def times_rows(self, factors: FloatArray) -> ErrorModel:
         """The errors of a design whose rows are multiplied by these factors."""
@@ -160,6 +172,7 @@ class ErrorModel:
                 groups=_take(source.groups, rows),
                 readings=_take(source.readings, rows),
                 occasions=_take(source.occasions, rows),
+                slopes=tuple((term, loadings[rows]) for term, loadings in source.slopes),
             )
             for source in self.sources
         )

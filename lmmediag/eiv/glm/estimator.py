@@ -41,6 +41,11 @@ class Problem:
     method: str
     maxiter: int
 
+    @property
+    def best_method(self) -> str:
+        """The estimator that stays consistent when the error is large."""
+        return "quasi" if self.family.name == "binomial" else "corrected_score"
+
     def take(self, rows: IntArray) -> Problem:
         """The same on some rows."""
         return replace(

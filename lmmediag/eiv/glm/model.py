@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,18 @@ from lmmediag.eiv.glm.estimator import METHODS, GlmFit, Problem
 from lmmediag.eiv.glm.families import Family, read_family
 from lmmediag.eiv.glm.results import GLMMEResults
 from lmmediag.eiv.model import RegressionModel, check_fixed_only
-from lmmediag.exceptions import DataError, FormulaError, LmmediagError
+from lmmediag.exceptions import (
+    DataError,
+    ErrorVarianceError,
+    FitError,
+    FormulaError,
+    LmmediagError,
+    LmmediagWarning,
+)
 from lmmediag.formula import Design, build_design, caller_namespace, design_from_arrays
 from lmmediag.support.options import check_choice, check_count
 from lmmediag.support.terms import ErrorModel
+from lmmediag.support.warn import warn_at_caller
 from lmmediag.support.wording import where
 
 
@@ -33,6 +42,21 @@ def _choose_family(family: Family | None, design: Design) -> Family:
             f"not in {where(invalid, design.index)}. Recode it, or choose another family."
         )
     return family
+
+
+def _best_fit(problem: Problem) -> GlmFit:
+    try:
+        return GlmFit(replace(problem, method=problem.best_method))
+    except FitError as error:
+        if problem.family.name != "poisson" or isinstance(error, ErrorVarianceError):
+            raise
+    fit = GlmFit(replace(problem, method="quasi"))
+    warn_at_caller(
+        "The corrected score has no root in these data, so method='quasi' was used. It takes the "
+        "true covariates to be normal, and is biased if they are skewed.",
+        LmmediagWarning,
+    )
+    return fit
 
 
 class GLMMEModel(RegressionModel):
@@ -65,7 +89,7 @@ class GLMMEModel(RegressionModel):
     >>> from lmmediag import GLMMEModel, datasets
     >>> formula = "diabetes ~ me(fasting_glucose, var=0.01)"
     >>> model = GLMMEModel.from_formula(formula, datasets.load_diabetes(), family="binomial")
-    >>> results = model.fit()
+    >>> results = model.fit("auto")
     """
 
     def __init__(
@@ -144,7 +168,9 @@ class GLMMEModel(RegressionModel):
 
         Parameters
         ----------
-        method : {"stefanski", "stein", "quasi", "em", "naive", "corrected_score"}
+        method : {"stefanski", "auto", "stein", "quasi", "em", "naive", "corrected_score"}
+            ``"auto"`` takes the one that holds for large errors too: ``"quasi"`` for a binomial
+            response and ``"corrected_score"`` for the others. The default,
             ``"stefanski"`` removes the first-order bias, and suits small errors. ``"stein"``
             (regression calibration), ``"quasi"`` (quasi-likelihood) and ``"em"`` take the true
             covariates to be normal; of these ``"quasi"`` is consistent. ``"corrected_score"`` is
@@ -167,8 +193,13 @@ class GLMMEModel(RegressionModel):
             If the error exceeds the variation in the data.
         FitError
             If the data are separated, or the estimate diverges.
+
+        Warns
+        -----
+        LmmediagWarning
+            If ``"stefanski"`` leaves enough bias to spoil its intervals.
         """
-        check_choice("method", method, METHODS)
+        check_choice("method", method, (*METHODS, "auto"))
         check_count("maxiter", maxiter)
         if cov_type is None:
             cov_type = "information" if method == "naive" else "sandwich"
@@ -189,6 +220,10 @@ class GLMMEModel(RegressionModel):
             method=method,
             maxiter=maxiter,
         )
-        return GLMMEResults(
-            self, GlmFit(problem), method=method, cov_type=cov_type, maxiter=maxiter
+        fit = _best_fit(problem) if method == "auto" else GlmFit(problem)
+        results = GLMMEResults(
+            self, fit, method=fit.problem.method, cov_type=cov_type, maxiter=maxiter
         )
+        if results._bias_note:
+            warn_at_caller(results._bias_note, LmmediagWarning)
+        return results

@@ -1,6 +1,8 @@
 """Results of the generalized linear errors-in-variables model."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,7 +10,8 @@ import pandas as pd
 
 from lmmediag.eiv.glm.estimator import GlmFit
 from lmmediag.eiv.glm.influence import GLMMEInfluence
-from lmmediag.eiv.results import RegressionResults
+from lmmediag.eiv.results import MATERIAL_BIAS, RegressionResults
+from lmmediag.exceptions import LmmediagError
 from lmmediag.output.errors import error_table
 from lmmediag.support.options import check_choice
 
@@ -88,16 +91,30 @@ class GLMMEResults(RegressionResults[GLMMEInfluence]):
         mean = self._fit.problem.family.at(np.zeros(len(linear)), linear.to_numpy()).mean
         return pd.Series(mean, index=linear.index)
 
-    def _error_notes(self, reliability: float) -> list[str]:
+    @cached_property
+    def _bias_note(self) -> str | None:
+        """The gap to the consistent estimator measures the bias: the two share their noise."""
+        problem = self._fit.problem
+        if self._fit.method != "stefanski":
+            return None
+        try:
+            gaps = (self.params - GlmFit(replace(problem, method=problem.best_method)).params).abs()
+            gaps /= self.bse
+            is_material = gaps.max() > MATERIAL_BIAS
+            size = f"about {gaps.max():.1f} standard errors in {gaps.idxmax()}"
+        except LmmediagError:
+            reliability = error_table(problem.errors)["reliability"].min()
+            is_material, size = reliability < _SMALL_ERROR, f"a reliability of {reliability:.2f}"
+        note = (
+            f"The default method removes only part of the bias ({size}), so its intervals cover "
+            f"too seldom. Use fit(method='auto'), which here is {problem.best_method!r}."
+        )
+        return note if is_material else None
+
+    def _error_notes(self) -> list[str]:
         if self.method == "naive":
             return ["The naive method ignores the measurement error."]
-        notes = []
-        if self.method == "stefanski" and reliability < _SMALL_ERROR:
-            better = "quasi" if self._fit.problem.family.name == "binomial" else "corrected_score"
-            notes.append(
-                f"With a reliability of {reliability:.2f}, a first-order correction removes only "
-                f"part of the bias. Compare method={better!r}."
-            )
+        notes = [self._bias_note] if self._bias_note else []
         if self.cov_type == "information":
             notes.append("These standard errors leave out the uncertainty that the error adds.")
         if any(source.df is not None for source in self._design.errors.sources):
@@ -119,5 +136,5 @@ class GLMMEResults(RegressionResults[GLMMEInfluence]):
             [*self._design.errors.notes(), *self._sandwich_notes()],
         )
         if len(errors):
-            notes += self._error_notes(errors["reliability"].min())
+            notes += self._error_notes()
         return header, errors, notes

@@ -1,10 +1,14 @@
 """Read the error covariance of the response and the covariates."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from lmmediag.diagnostics.groups import row_values
+from lmmediag.eiv.linear.uneven import RowErrors
 from lmmediag.exceptions import DataError, FormulaError, LmmediagError
 from lmmediag.formula import Design
 from lmmediag.formula.encoder import FormulaEncoder
@@ -13,7 +17,8 @@ from lmmediag.formula.syntax.expression import Expression
 from lmmediag.formula.syntax.foreign import formula_text
 from lmmediag.formula.syntax.parser import parse, term_name
 from lmmediag.support.arrays import FloatArray
-from lmmediag.support.wording import listing, suggestion
+from lmmediag.support.options import check_flags
+from lmmediag.support.wording import listing, suggestion, where
 
 
 def unstated_in(formula: Any) -> dict[str, float] | None:
@@ -22,7 +27,65 @@ def unstated_in(formula: Any) -> dict[str, float] | None:
     return {c.label: 0.0 for c in covariates if not (c.statement or c.is_replicated)} or None
 
 
-def error_covariance(design: Design, error_ratio: Any, me_cov: Any) -> FloatArray:
+def _by_row(design: Design, given: Any, what: str) -> tuple[Any, dict[str, FloatArray]]:
+    """The statement with each column of variances replaced by its mean, and those columns."""
+    found = {}
+    for label, value in given.items() if isinstance(given, Mapping) else ():
+        is_vector = np.ndim(value) == 1 and len(value) in (
+            len(design.index),
+            design.snapshot.n_given,
+        )
+        if is_vector or (isinstance(value, str) and value in design.data.columns):
+            column = row_values(value, design.index, design.snapshot)
+            found[label] = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+            bad = ~(np.isfinite(found[label]) & (found[label] >= 0))
+            if bad.any():
+                raise DataError(
+                    f"{what} needs a variance of zero or more for {label!r} in every row, and "
+                    f"lacks one in {where(bad, design.index)}. Fill it in, or use subset=."
+                )
+    return {**given, **{k: float(v.mean()) for k, v in found.items()}} if found else given, found
+
+
+def row_errors(design: Design, error_ratio: Any, me_cov: Any, proportional: Any) -> RowErrors:
+    """Its scales have one row if the errors are alike in all."""
+    check_flags(proportional=proportional)
+    what, names = (
+        "me_cov" if error_ratio is None else "error_ratio",
+        [*design.names, design.endog_name],
+    )
+    error_ratio, first = _by_row(design, error_ratio, "error_ratio")
+    me_cov, second = _by_row(design, me_cov, "me_cov")
+    covariance = _error_covariance(design, error_ratio, me_cov)
+    uneven = {s.columns[0]: s.row_scale for s in design.errors.sources if s.row_scale is not None}
+    for label, variances in (first | second).items():
+        if np.ptp(variances):
+            uneven[_position(str(label), names, what)] = np.sqrt(variances / variances.mean())
+    if proportional:
+        _check_levels(design, covariance, bool(uneven))
+        return RowErrors(covariance, None, error_ratio is None)
+    scales = np.ones((len(design.index) if uneven else 1, len(names)))
+    for column, own in uneven.items():
+        scales[:, column] = own
+    return RowErrors(covariance, scales, error_ratio is None)
+
+
+def _check_levels(design: Design, covariance: FloatArray, is_uneven: bool) -> None:
+    if is_uneven or not design.errors.is_zero:
+        raise LmmediagError(
+            "With proportional=True each error is one squared coefficient of variation, given in "
+            "error_ratio or me_cov. Leave out variances by row, and those stated in me()."
+        )
+    columns = zip([*design.names, design.endog_name], [*design.exog.T, design.endog])
+    for (name, values), variance in zip(columns, covariance.diagonal()):
+        if variance and values.min() <= 0:
+            raise DataError(
+                f"proportional=True needs {name!r} to be above zero, and it is not in "
+                f"{where(values <= 0, design.index)}. Give each row its own variance instead."
+            )
+
+
+def _error_covariance(design: Design, error_ratio: Any, me_cov: Any) -> FloatArray:
     """T over the design's columns and then the response. Unnamed covariates are exact."""
     names = [*design.names, design.endog_name]
     if design.endog_name in design.names:
@@ -96,14 +159,11 @@ def _add_formula_errors(
     unstated = unstated_in(design.formula) or {}
     for source in design.errors.sources:
         name, column = source.name, source.columns[0]
-        if any(
-            part is not None
-            for part in (source.loadings, source.row_scale, source.groups, source.occasions)
-        ):
+        if any(part is not None for part in (source.loadings, source.groups, source.occasions)):
             raise FormulaError(
-                f"The error of me({name}) differs between rows, is shared by rows or enters an "
-                "interaction, but LinearMEModel needs one error covariance for every row. Use "
-                "MixedMEModel, which allows all three."
+                f"The error of me({name}) is shared by rows, enters an interaction, or comes from "
+                "replicates that are missing on other occasions than another covariate's. "
+                "LinearMEModel allows none of those: use MixedMEModel."
             )
         if name in unstated:
             if column not in named:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
-from lmmediag.eiv.linear.errors import error_covariance, unstated_in
+from lmmediag.eiv.fitting import Fit
+from lmmediag.eiv.linear.errors import row_errors, unstated_in
 from lmmediag.eiv.linear.estimator import LinearFit
 from lmmediag.eiv.linear.results import LinearMEResults
+from lmmediag.eiv.linear.uneven import UnevenFit
 from lmmediag.eiv.model import RegressionModel, check_fixed_only
 from lmmediag.formula import Design, build_design, caller_namespace, design_from_arrays
 from lmmediag.support.arrays import IntArray
@@ -32,7 +35,11 @@ class LinearMEModel(RegressionModel):
         matrix. It must name the response; covariates that it does not name are exact. Unlabelled
         arrays are named ``y`` and ``const``, ``x1``, ``x2``, ... as in statsmodels.
     me_cov : mapping or DataFrame, optional
-        The same, when the variances themselves are known. Give this or `error_ratio`.
+        The same, when the variances themselves are known. Give this or `error_ratio`. In either
+        mapping, a variance that differs by row is a column's name or a value for each row.
+    proportional : bool, default False
+        Whether each error's standard deviation is in proportion to the true value, as in many
+        assays. The variances given are then squared coefficients of variation.
     missing : {"raise", "drop"}, default "raise"
         What to do with incomplete rows.
 
@@ -59,9 +66,12 @@ class LinearMEModel(RegressionModel):
         *,
         error_ratio: Any = None,
         me_cov: Any = None,
+        proportional: bool = False,
         missing: str = "raise",
     ) -> None:
-        self._set_up(design_from_arrays(endog, exog, missing=missing), error_ratio, me_cov)
+        self._set_up(
+            design_from_arrays(endog, exog, missing=missing), error_ratio, me_cov, proportional
+        )
 
     @classmethod
     def from_formula(
@@ -71,6 +81,7 @@ class LinearMEModel(RegressionModel):
         *,
         error_ratio: Any = None,
         me_cov: Any = None,
+        proportional: bool = False,
         subset: Any = None,
         missing: str = "drop",
         collinear: str = "raise",
@@ -83,7 +94,7 @@ class LinearMEModel(RegressionModel):
             Such as ``"y ~ x1 + x2 + C(site)"``. With `me_cov`, a covariate's variance may be
             stated in the formula instead, as in ``me(x1, var=0.5)`` or ``me(replicates(a, b))``.
         data : DataFrame
-        error_ratio, me_cov
+        error_ratio, me_cov, proportional
             As for the class.
         subset, missing, collinear
             As for `MixedMEModel.from_formula`.
@@ -101,28 +112,33 @@ class LinearMEModel(RegressionModel):
             collinear=collinear,
             namespace=caller_namespace(),
         )
-        return cls._from_design(design, error_ratio, me_cov)
+        return cls._from_design(design, error_ratio, me_cov, proportional)
 
-    def _set_up(self, design: Design, error_ratio: Any, me_cov: Any) -> None:
+    def _set_up(self, design: Design, error_ratio: Any, me_cov: Any, proportional: Any) -> None:
         check_fixed_only(design, "LinearMEModel")
         self._adopt(design)
-        self._error_cov = error_covariance(design, error_ratio, me_cov)
-        self._is_known = error_ratio is None
+        self._errors = row_errors(design, error_ratio, me_cov, proportional)
 
     def _on_rows(self, rows: IntArray) -> LinearMEModel:
         model = super()._on_rows(rows)
         kept = [*map(self._design.names.index, model.exog_names), -1]
-        model._error_cov = self._error_cov[kept][:, kept]
+        scales = self._errors.scales
+        if scales is not None:
+            scales = (scales[rows] if len(scales) > 1 else scales)[:, kept]
+        covariance = self._errors.covariance[kept][:, kept]
+        model._errors = replace(self._errors, covariance=covariance, scales=scales)
         return model
 
-    def fit(self, *, cov_type: str = "sandwich") -> LinearMEResults:
-        """Fit by maximum likelihood, which has a closed form.
+    def fit(self, *, cov_type: str | None = None) -> LinearMEResults:
+        """Fit by maximum likelihood.
 
         Parameters
         ----------
-        cov_type : {"sandwich", "information"}, default "sandwich"
-            Standard errors from the influence functions, or from normal theory (Fuller 1987).
-            Both allow for the error in the covariates.
+        cov_type : {"sandwich", "jackknife", "information"}, optional
+            Standard errors from the influence functions, from leaving out each row, or from normal
+            theory (Fuller 1987). All allow for the error in the covariates. The default is the
+            sandwich, or the jackknife where the errors differ by row; each of its deletions is
+            then one step from the fit.
 
         Returns
         -------
@@ -133,7 +149,15 @@ class LinearMEModel(RegressionModel):
         FitError
             If the best-fitting relation is vertical or not unique, or the data fit exactly.
         """
-        check_choice("cov_type", cov_type, ("sandwich", "information"))
-        design = self._design
-        fit = LinearFit(design.endog, design.exog, design.offset, self._error_cov, self._is_known)
+        design, errors = self._design, self._errors
+        is_even = errors.scales is not None and len(errors.scales) == 1
+        if cov_type is None:
+            cov_type = "sandwich" if is_even else "jackknife"
+        check_choice("cov_type", cov_type, ("sandwich", "jackknife", "information"))
+        data = design.endog, design.exog, design.offset
+        fit: Fit
+        if is_even:
+            fit = LinearFit(*data, errors.covariance, errors.is_known)
+        else:
+            fit = UnevenFit(*data, errors)
         return LinearMEResults(self, fit, cov_type=cov_type)

@@ -45,13 +45,11 @@ class CurveFit(Fit):
 
     variants = ("functional",)
 
-    def __init__(self, solution: Solution, is_known: bool) -> None:
+    def __init__(self, solution: Solution, is_known: bool, is_corrected: bool = False) -> None:
         at, curve = solution.expansion, solution.expansion.curve
         self.solution, self.at, self.curve, self.is_known = solution, at, curve, is_known
         self.endog, self.exog, self.params = curve.response, at.gradient, solution.beta
         self.scale = self._scale(solution)
-        self.fitted = curve.values(self.params, curve.no_shift())
-        self.resid = self.endog - self.fitted
         self.regressors, triangle = np.linalg.qr(at.design)
         self._whiten = np.linalg.inv(triangle)  # from the expansion's axes
         self.root, self.basis = triangle @ np.linalg.inv(at.axes), at.axes @ self._whiten
@@ -59,6 +57,21 @@ class CurveFit(Fit):
         self.distance = at.pull[:, 0] * np.sqrt(at.normal_variance)
         self.influence = self.regressors * self.distance[:, None]
         self.metric = self.scale * np.eye(len(self.params))
+        self.is_corrected = is_corrected
+        if is_corrected:
+            self.params = solution.beta - self.bias
+        self.fitted = curve.values(self.params, curve.no_shift())
+        self.resid = self.endog - self.fitted
+
+    @cached_property
+    def bias(self) -> FloatArray:
+        """From the curve bending within the reach of the errors (Amemiya and Fuller 1988)."""
+        tangents = self.at.tangents
+        spread = self.scale * np.linalg.inv(
+            tangents.swapaxes(1, 2) @ self.curve.precision @ tangents
+        )
+        lift = np.einsum("tij,tij->t", self.at.bend, spread) / 2
+        return -self.basis @ (self.regressors.T @ (lift / np.sqrt(self.at.normal_variance)))
 
     def _scale(self, solution: Solution) -> float:
         df = len(solution.shift) - len(solution.beta)
@@ -83,7 +96,7 @@ class CurveFit(Fit):
     @cached_property
     def on_curve(self) -> FloatArray:
         """The estimated true responses."""
-        return self.curve.values(self.params, self.at.shift)
+        return self.curve.values(self.solution.beta, self.at.shift)
 
     @cached_property
     def hessian(self) -> FloatArray:
@@ -109,7 +122,7 @@ class CurveFit(Fit):
         """β and the scale from these rows, then what that β does to S and to the fitted points."""
         if len(kept) < len(self.params):
             raise FitError(LOST_RANK)
-        solution = _solve_near(self.curve.take(kept), self.params, self.at.shift[kept])
+        solution = _solve_near(self.curve.take(kept), self.solution.beta, self.at.shift[kept])
         shift = self.at.shift.copy()
         moved = self.curve.values(solution.beta, shift) - self.on_curve
         shift[kept] = solution.shift
@@ -117,7 +130,10 @@ class CurveFit(Fit):
         rise = (
             profile.sum_of_squares - self.solution.sum_of_squares if profile.converged else np.nan
         )
-        return np.append(solution.beta, [self._scale(solution), rise, moved @ moved])
+        beta = (
+            CurveFit(solution, self.is_known, True).params if self.is_corrected else solution.beta
+        )
+        return np.append(beta, [self._scale(solution), rise, moved @ moved])
 
     def refits(
         self, deletions: Deletions, n_jobs: int | None, progress: bool
@@ -157,4 +173,5 @@ class CurveFit(Fit):
         for column, values in zip(self.curve.noisy, exog.T):
             columns[column] = values
         curve = replace(self.curve, response=endog, columns=tuple(columns))
-        return CurveFit(_solve_near(curve, self.params, self.predicted_exog - exog), self.is_known)
+        solution = _solve_near(curve, self.solution.beta, self.predicted_exog - exog)
+        return CurveFit(solution, self.is_known, self.is_corrected)

@@ -63,6 +63,7 @@ class Expansion:
         with np.errstate(all="ignore"):
             weighted = derivatives.second * self.pull[:, 0, None, None]
             self.residual_hessian = weighted[:, :p, :p].sum(axis=0)  # C
+        self.bend = derivatives.second[:, p:, p:].copy()  # d²g/dx²
         self._bend_x = weighted[:, p:, :].copy()
 
     @cached_property

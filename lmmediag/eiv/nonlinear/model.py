@@ -13,10 +13,10 @@ from lmmediag.eiv.nonlinear.design import CurveDesign, curve_from_arrays, curve_
 from lmmediag.eiv.nonlinear.estimator import CurveFit
 from lmmediag.eiv.nonlinear.results import NonlinearMEResults
 from lmmediag.eiv.nonlinear.solver import MAXITER, solve
-from lmmediag.exceptions import ConvergenceWarning
+from lmmediag.exceptions import ConvergenceWarning, LmmediagWarning
 from lmmediag.formula import caller_namespace
 from lmmediag.support.arrays import IntArray
-from lmmediag.support.options import check_choice, check_count
+from lmmediag.support.options import check_choice, check_count, check_flags
 from lmmediag.support.warn import warn_at_caller
 
 
@@ -126,7 +126,13 @@ class NonlinearMEModel(RegressionModel):
         check_start(model._design, model._curve)
         return model
 
-    def fit(self, *, cov_type: str = "information", maxiter: int = MAXITER) -> NonlinearMEResults:
+    def fit(
+        self,
+        *,
+        cov_type: str = "information",
+        maxiter: int = MAXITER,
+        bias_correction: bool = False,
+    ) -> NonlinearMEResults:
         """Minimize the weighted sum of squared distances from the curve.
 
         Parameters
@@ -136,6 +142,9 @@ class NonlinearMEModel(RegressionModel):
             assume that the errors are small or of constant variance.
         maxiter : int, default 200
             The most iterations that ODRPACK may take.
+        bias_correction : bool, default False
+            Whether to remove the bias that arises where the curve bends within the reach of the
+            errors, in one step (Amemiya and Fuller 1988).
 
         Returns
         -------
@@ -150,9 +159,12 @@ class NonlinearMEModel(RegressionModel):
         -----
         ConvergenceWarning
             If the search did not end at a minimum.
+        LmmediagWarning
+            If that bias is left in, and is large enough to spoil the intervals.
         """
         check_choice("cov_type", cov_type, ("information", "sandwich"))
         check_count("maxiter", maxiter)
+        check_flags(bias_correction=bias_correction)
         solution = solve(self._curve, self._design.start, maxiter)
         check_solution(self._design, solution)
         if not solution.converged:
@@ -161,5 +173,10 @@ class NonlinearMEModel(RegressionModel):
                 "and check that the curve is smooth and can follow the data.",
                 ConvergenceWarning,
             )
-        fit = CurveFit(solution, self._is_known)
-        return NonlinearMEResults(self, fit, cov_type=cov_type, maxiter=maxiter)
+        fit = CurveFit(solution, self._is_known, bool(bias_correction))
+        results = NonlinearMEResults(
+            self, fit, cov_type=cov_type, maxiter=maxiter, bias_correction=bias_correction
+        )
+        if results._bias_note:
+            warn_at_caller(results._bias_note, LmmediagWarning)
+        return results

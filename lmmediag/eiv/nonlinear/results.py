@@ -10,7 +10,7 @@ import pandas as pd
 
 from lmmediag.eiv.nonlinear.estimator import CurveFit
 from lmmediag.eiv.nonlinear.influence import NonlinearMEInfluence
-from lmmediag.eiv.results import RegressionResults
+from lmmediag.eiv.results import MATERIAL_BIAS, RegressionResults
 from lmmediag.exceptions import FitError, LmmediagError
 from lmmediag.output import plots
 from lmmediag.support.arrays import IntArray
@@ -55,7 +55,7 @@ class NonlinearMEResults(RegressionResults[NonlinearMEInfluence]):
         self.ssr = fit.solution.sum_of_squares
 
     def _refit_rows(self, kept: IntArray) -> NonlinearMEResults:
-        return self.model._on_rows(kept, self._fit.params).fit(**self._options)
+        return self.model._on_rows(kept, self._fit.solution.beta).fit(**self._options)
 
     @property
     def _noisy_names(self) -> list[str]:
@@ -128,6 +128,19 @@ class NonlinearMEResults(RegressionResults[NonlinearMEInfluence]):
             ax=ax,
         )
 
+    @property
+    def _bias_note(self) -> str | None:
+        fit = self._fit
+        if fit.is_corrected or not self.converged or fit.is_exact or not self.df_resid:
+            return None
+        sizes = np.abs(fit.bias) / self.bse
+        if not sizes.max() > MATERIAL_BIAS:
+            return None
+        return (
+            f"The curve bends within the reach of the errors, which biases {sizes.idxmax()} by "
+            f"about {sizes.max():.1f} standard errors. Use fit(bias_correction=True)."
+        )
+
     def _described(self) -> tuple[list[tuple[str, Any]], pd.DataFrame, list[str]]:
         from scipy.special import chdtrc
 
@@ -141,6 +154,8 @@ class NonlinearMEResults(RegressionResults[NonlinearMEInfluence]):
             header.append(("Scale", self.scale))
             errors = {"ratio": ratio.diagonal(), **errors}
         notes = [self.model._error_note, *self._sandwich_notes()]
+        if fit.is_corrected or self._bias_note:
+            notes.append(self._bias_note or "The estimates are corrected for the curve's bend.")
         if np.count_nonzero(ratio) > len(ratio):
             notes.append("The errors are correlated, as given.")
         if not self.converged:

@@ -298,11 +298,11 @@ class _Reader:
             raise FormulaError(f"{text} has no effects. For a random intercept, write (1 | g).")
         if not factors.terms or factors.intercept is not None:
             raise FormulaError(f"{text} needs a grouping column after the bar, as in (1 | g).")
-        for variable in variables(effects.terms + factors.terms):
+        for variable in variables(factors.terms):
             if isinstance(variable, Mismeasured):
                 raise FormulaError(
-                    f"me({variable.label}) cannot be a random slope or a grouping factor, as in "
-                    f"{text}: the correction covers fixed effects only. Keep it among those."
+                    f"me({variable.label}) cannot be a grouping factor, as in {text}. Keep it "
+                    "among the fixed effects."
                 )
         independent = tokens[len(sides[0])].text == "||"
         groups = [tuple(v for v in term if isinstance(v, Expression)) for term in factors.terms]

@@ -28,15 +28,21 @@ class FitOptions:
     maxiter: int
     tol: float
     shrinkage: Shrinkage | None = None
+    cluster: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.reml, (bool, np.bool_)):
             raise LmmediagError(f"reml must be True or False; got {self.reml!r}.")
         if self.method is not None:
             check_choice("method", self.method, ("zare", "newton"))
-        check_choice("cov_type", self.cov_type, ("sandwich", "information"))
+        check_choice("cov_type", self.cov_type, ("sandwich", "information", "cluster"))
         if self.ddf is not None:
             check_choice("ddf", self.ddf, ("satterthwaite", "kenward-roger"))
+        if self.ddf is not None and self.cov_type == "cluster":
+            raise LmmediagError(
+                "cov_type='cluster' has degrees of freedom of its own, one fewer than the "
+                "clusters. Leave out ddf=."
+            )
         if self.ddf == "kenward-roger" and not self.reml:
             raise LmmediagError(
                 "ddf='kenward-roger' is defined for REML estimates. Add reml=True, or use "

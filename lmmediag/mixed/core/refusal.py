@@ -42,7 +42,9 @@ def too_much_error(problem: Problem, settings: Settings, share: float) -> ErrorV
         f"The error variance, {described}, is too large for these data: correcting for it takes "
         "away more variation than the model leaves in the covariate or in the residuals, so the "
         f"corrected likelihood has no proper maximum. The largest that works is about {largest}. "
-        f"{checks} To see what the error does, fit with a smaller var= and call me_sensitivity()."
+        f"{checks} A variance that is right can be refused too, when little of the covariate's "
+        "spread within groups is real: then use fit_calibrated(). To see what the error does, fit "
+        "with a smaller var= and call me_sensitivity()."
     )
 
 

@@ -99,7 +99,7 @@ def plot_effect(
     if is_curve:
         grid.set(name, grid.values[name].sort_values())
     table = MarginalMeans(record, grid, names, within, None).summary_frame(alpha)
-    if not record.design.errors.is_zero:
+    if not record.source.errors.is_zero:
         naive = MarginalMeans(naive_fit(record), grid, names, within, None)
         table["naive"] = naive.summary_frame()["mean"].to_numpy()
     return plot_estimates(table, len(within), record.design.endog_name, ax, as_curves=is_curve)

@@ -1,13 +1,14 @@
 """What a mixed model's report says."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from functools import partial
+from collections.abc import Sequence
+from functools import cache, partial
+from typing import Any
 
+from lmmediag.diagnostics.findings import check_summary
 from lmmediag.diagnostics.labels import list_text
-from lmmediag.exceptions import LmmediagError
+from lmmediag.diagnostics.opening import add_flagged, add_opening
+from lmmediag.mixed.checks.findings import all_findings, flags_of
 from lmmediag.mixed.display.plots import plot_qq, plot_ranef_qq, plot_residuals
-from lmmediag.mixed.display.summary import summarize
 from lmmediag.mixed.inference.comparisons import compare_naive
 from lmmediag.mixed.influence.results import MixedMEInfluence, influence_of
 from lmmediag.mixed.naming import factor_names
@@ -15,40 +16,38 @@ from lmmediag.mixed.record import FitRecord
 from lmmediag.output.report import Page, Plot
 from lmmediag.support.files import FilePath, check_writable
 
-_MOST_LISTED = 20
+_MOST_RANKED = 5
 _MOST_EFFECT_PLOTS = 8
 _N_LABELS = 3
 _FAR_BELOW = 10  # a cut-off this many times the largest value would flatten its plot
 
 
-def write_report(record: FitRecord, path: FilePath, also_by: Sequence[str] = ()) -> None:
+def write_report(results: Any, path: FilePath, also_by: Sequence[str] = ()) -> None:
     """Write the page, with a section for each grouping factor and each column in `also_by`."""
     check_writable(path)
-    design, summary = record.design, summarize(record, 0.05)
+    record: FitRecord = results._record
+    design, summary = record.source, results.summary()
     page = Page(summary.title, design.formula or f"Response: {design.endog_name}")
-    with _section(page, "Model"):
+    flags = cache(lambda: flags_of(record, also_by))
+    findings = cache(lambda: all_findings(record, flags()))
+    with page.section("What was found"):
+        add_opening(page, results, findings(), [source.name for source in design.errors.sources])
+    with page.section("Model"):
         page.paragraph(_model_reading(record))
         page.summary(summary)
-    with _section(page, "Naive against corrected"):
-        _add_comparison(page, record)
-    with _section(page, "Flagged cases"):
+    with page.section("Naive against corrected"):
+        add_comparison(page, record)
+    with page.section("Cases"):
+        add_flagged(page, flags(), None)
         _add_cases(page, record)
     for by in dict.fromkeys([*factor_names(design), *also_by]):
-        with _section(page, f"Flagged groups: {by}"):
+        with page.section(f"Groups: {by}"):
+            add_flagged(page, flags(), by)
             _add_groups(page, record, by)
-    with _section(page, "Assumptions"):
+    with page.section("Assumptions"):
+        page.table(check_summary(findings()).tables["Checks"])
         _add_assumptions(page, record)
     page.write(path)
-
-
-@contextmanager
-def _section(page: Page, heading: str) -> Iterator[None]:
-    """A section that cannot be worked out says why, and the others stand."""
-    page.heading(heading)
-    try:
-        yield
-    except LmmediagError as error:
-        page.paragraph(f"This part could not be worked out. {error}")
 
 
 def _model_reading(record: FitRecord) -> str:
@@ -58,13 +57,15 @@ def _model_reading(record: FitRecord) -> str:
     )
     if record.design.random:
         text += " The variances divide what is left between the groups and the rows within them."
-    if not record.design.errors.is_zero:
-        text += " The reliability is the share of a covariate's variance that is not error."
+    if not record.source.errors.is_zero:
+        text += " The reliability is the share of a covariate's variance that is not error,"
+        text += " and that in the fit is the same for the variation that the coefficient rests on."
     return text
 
 
-def _add_comparison(page: Page, record: FitRecord) -> None:
-    if record.design.errors.is_zero:
+def add_comparison(page: Page, record: FitRecord) -> None:
+    """The naive fit beside the corrected one."""
+    if record.source.errors.is_zero:
         page.paragraph(
             "No covariate is stated to have measurement error, so nothing was corrected and the "
             "naive fit is the one above."
@@ -88,7 +89,7 @@ def _measures_reading(record: FitRecord) -> str:
 
 
 def _add_ranking(page: Page, influence: MixedMEInfluence) -> None:
-    page.summary(influence.summary(top=_MOST_LISTED))
+    page.summary(influence.summary(top=_MOST_RANKED))
     undefined = influence.cooks_beta.index[influence.cooks_beta.isna()]
     if len(undefined):
         page.paragraph(
@@ -100,8 +101,8 @@ def _add_ranking(page: Page, influence: MixedMEInfluence) -> None:
 def _add_cases(page: Page, record: FitRecord) -> None:
     influence = influence_of(record)
     page.paragraph(
-        f"Each case is left out in turn, and up to {_MOST_LISTED} of the most unusual are listed. "
-        f"{_measures_reading(record)} A flag is a reason to check a case, not to delete it."
+        "What follows is a ranking: some case comes first even in clean data. Each is left out in "
+        f"turn. {_measures_reading(record)}"
     )
     _add_ranking(page, influence)
     index_plot = partial(influence.plot_index, n_labels=_N_LABELS)
@@ -135,9 +136,9 @@ def _add_cases(page: Page, record: FitRecord) -> None:
 def _add_groups(page: Page, record: FitRecord, by: str) -> None:
     influence = influence_of(record, by)
     page.paragraph(
-        f"All the rows of each {by} are left out together, which can show what no single case "
-        "does. The measures are those for cases, except that student_resid tests all the group's "
-        "rows at once and has no sign."
+        f"The ranking leaves out all the rows of each {by} together, which can show what no single "
+        "case does. The measures are those for cases, except that student_resid tests all the "
+        "group's rows at once and has no sign."
     )
     _add_ranking(page, influence)
     index_plot = partial(influence.plot_index, n_labels=_N_LABELS)

@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lmmediag.diagnostics.findings import notes_of
 from lmmediag.diagnostics.labels import list_text
+from lmmediag.mixed.checks.findings import assumptions, is_cheap
+from lmmediag.mixed.checks.residuals import ResidualTests
 from lmmediag.mixed.core.identification import held_at_zero, identified_part
 from lmmediag.mixed.naming import RESIDUAL, covariance_pairs
 from lmmediag.mixed.record import FitRecord
@@ -14,15 +17,24 @@ from lmmediag.output.errors import error_table
 from lmmediag.output.summary import Summary
 
 _SEVERE_INFLATION = 10.0
-_FEW_GROUPS = 15
+
+
+def standard_errors(record: FitRecord) -> str:
+    """Where they come from."""
+    if record.jackknife is not None:
+        return record.jackknife.description
+    if record.source.errors.is_zero or record.options.cov_type == "information":
+        return "information"
+    return "sandwich" if record.is_one_stage else "two-stage"
 
 
 def _header(record: FitRecord) -> dict[str, Any]:
-    design, has_error = record.design, not record.design.errors.is_zero
+    design, has_error = record.source, not record.source.errors.is_zero
     criterion = "REML" if record.fit.settings.reml else "ML"
     header: dict[str, Any] = {"Formula": design.formula} if design.formula else {}
     header["Dependent variable"] = design.endog_name
-    header["Method"] = f"corrected {criterion}" if has_error else criterion
+    how = "corrected" if record.is_one_stage else "calibrated"
+    header["Method"] = f"{how} {criterion}" if has_error else criterion
     request = record.options.shrinkage
     if request is not None:
         name = "Liu d" if request.kind == "liu" else "Ridge alpha"
@@ -32,7 +44,7 @@ def _header(record: FitRecord) -> dict[str, Any]:
     if design.weights is not None:
         header["Weights"] = design.weights.column or "given"
         header["Dropped for zero weight"] = design.weights.n_zero
-    header["Standard errors"] = record.options.cov_type if has_error else "information"
+    header["Standard errors"] = standard_errors(record)
     header["Converged"] = (
         "yes, singular" if record.fit.converged and record.fit.is_singular else record.fit.converged
     )
@@ -96,7 +108,7 @@ def _notes(record: FitRecord) -> list[str]:
     design, notes = record.design, []
     if not record.fit.converged:
         notes.append("The fit did not converge, so none of these figures can be relied on.")
-    errors = design.errors
+    errors = record.source.errors
     notes += [*design.aliasing.notes(), *_boundary_notes(record), *errors.notes()]
     if not errors.is_zero and record.options.cov_type == "information":
         notes.append("These standard errors leave out the noise of the measurement error.")
@@ -110,12 +122,10 @@ def _notes(record: FitRecord) -> list[str]:
                 f"{inflation.max():.3g} (see vif). Centre the variables in products and powers, "
                 "drop a covariate, or try fit_liu() or fit_ridge()."
             )
-        fewest = min(design.random, key=lambda term: term.n_levels, default=None)
-        if fewest and fewest.n_levels < _FEW_GROUPS and record.options.ddf is None:
-            notes.append(
-                f"{fewest.factor} has only {fewest.n_levels} groups, so z tests may be liberal. "
-                "Consider fit(reml=True, ddf='satterthwaite')."
-            )
+    tests = ResidualTests(record) if is_cheap(record) and record.fit.converged else None
+    notes += notes_of(assumptions(record, tests))
+    if tests is None and record.fit.converged:
+        notes.append("With data this large, the residuals are checked only by check().")
     return notes
 
 
@@ -123,7 +133,7 @@ def summarize(record: FitRecord, alpha: float) -> Summary:
     """The summary of a fit."""
     tables = {"Fixed effects": record.coefficients.table(alpha), "Variances": _variances(record)}
     title = "Linear mixed model" if record.design.random else "Linear model"
-    if record.design.errors.sources:
-        tables["Measurement error"] = error_table(record.design.errors)
+    if record.source.errors.sources:
+        tables["Measurement error"] = error_table(record.source.errors, record.reliabilities)
         title += " with measurement error"
     return Summary(title, _header(record), tables, _notes(record))

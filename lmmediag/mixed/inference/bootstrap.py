@@ -1,23 +1,32 @@
 """Bootstrap distributions of a mixed model's estimates."""
 
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lmmediag.exceptions import ConvergenceWarning, DataError, FitError, LmmediagError
-from lmmediag.mixed.core.simulation.generator import DataGenerator
-from lmmediag.mixed.core.simulation.replicates import (
-    GroupBootstrap,
-    ParametricBootstrap,
-    Replicates,
-    join,
+from lmmediag.exceptions import (
+    ConvergenceWarning,
+    DataError,
+    FitError,
+    LmmediagError,
+    LmmediagWarning,
 )
+from lmmediag.formula import Design
+from lmmediag.mixed.core.simulation.generator import DataGenerator, draw_error_covariance
+from lmmediag.mixed.core.simulation.replicates import GroupBootstrap, ParametricBootstrap
+from lmmediag.mixed.drawing import resampled
 from lmmediag.mixed.naming import RESIDUAL, effect_names, group_codes, outermost_factor
 from lmmediag.mixed.record import FitRecord
 from lmmediag.output.summary import Summary
+from lmmediag.support.arrays import FloatArray, IntArray
 from lmmediag.support.options import check_alpha, check_choice, check_count
-from lmmediag.support.parallel import Seed, map_batches, seed_entropy
+from lmmediag.support.parallel import Seed, map_batches, replicate_rng, seed_entropy
 from lmmediag.support.warn import warn_at_caller
 
 
@@ -38,13 +47,12 @@ class Bootstrap:
         Those that could not be fitted, and are left out.
     """
 
-    def __init__(self, record: FitRecord, fits: Replicates, method: str, n_boot: int) -> None:
-        problem, numbers = record.fit.problem, pd.Index(fits.numbers, name="replicate")
-        scale = fits.scale * problem.unit**2
-        ratios = np.einsum("sii->si", problem.components.in_caller_units(fits.theta))
-        self.params = pd.DataFrame(problem.coefficients(fits.weights), numbers, record.names)
-        self.vcomp = pd.DataFrame(ratios * scale[:, None], numbers, effect_names(record.design))
-        self.scale = pd.Series(scale, numbers, name=RESIDUAL)
+    def __init__(self, record: FitRecord, table: FloatArray, method: str, n_boot: int) -> None:
+        """Each row of `table` is a replicate's number, coefficients, variances and scale."""
+        numbers, end = pd.Index(table[:, 0].astype(int), name="replicate"), 1 + len(record.names)
+        self.params = pd.DataFrame(table[:, 1:end], numbers, record.names)
+        self.vcomp = pd.DataFrame(table[:, end:-1], numbers, effect_names(record.design))
+        self.scale = pd.Series(table[:, -1], numbers, name=RESIDUAL)
         self.method, self.n_boot, self.n_failed = method, n_boot, n_boot - len(numbers)
         self._fitted = record.params.to_numpy(), np.append(record.vcomp, record.scale)
 
@@ -100,12 +108,41 @@ def _percentiles(values: pd.DataFrame, alpha: float) -> pd.DataFrame:
     return pd.DataFrame(limits.T, values.columns, [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"])
 
 
-def _group_bootstrap(record: FitRecord, by: Any, entropy: int) -> GroupBootstrap:
+def _groups(record: FitRecord, by: Any) -> IntArray:
     by = outermost_factor(record.fit.problem.layout, "resample") if by is None else by
     codes = np.arange(record.fit.problem.nobs) if by is None else group_codes(record.design, by)[0]
     if codes.min() < 0 or codes.max() < 1:
         raise DataError("by= must put every row of the fit in one of at least two groups.")
-    return GroupBootstrap(record.fit, codes, entropy)
+    return codes
+
+
+def _in_the_core(task: GroupBootstrap | ParametricBootstrap, start: int, stop: int) -> FloatArray:
+    fits, problem = task(start, stop), task.fit.problem
+    scale = (fits.scale * problem.unit**2)[:, None]
+    ratios = np.einsum("sii->si", problem.components.in_caller_units(fits.theta))
+    return np.column_stack(
+        [fits.numbers, problem.coefficients(fits.weights), ratios * scale, scale]
+    )
+
+
+def _from_the_start(
+    record: FitRecord,
+    draw: Callable[[np.random.Generator], Design],
+    entropy: int,
+    start: int,
+    stop: int,
+) -> FloatArray:
+    rows = []
+    for number in range(start, stop):
+        rng = replicate_rng(entropy, number)
+        with warnings.catch_warnings(), suppress(LmmediagError):
+            warnings.simplefilter("ignore", LmmediagWarning)
+            design = draw(rng)
+            errors = replace(design.errors, covariance=draw_error_covariance(design.errors, rng))
+            again = record.refit(replace(design, errors=errors))
+            if again.fit.converged and len(again.names) == len(record.names):
+                rows.append([number, *again.params, *again.vcomp, again.scale])
+    return np.reshape(rows, (-1, len(record.names) + len(record.vcomp) + 2))
 
 
 def bootstrap(
@@ -121,22 +158,23 @@ def bootstrap(
     check_count("n_boot", n_boot, minimum=2)
     check_choice("bootstrap method", method, ("parametric", "groups"))
     entropy = seed_entropy(seed)
-    task: GroupBootstrap | ParametricBootstrap
-    if method == "groups":
-        task = _group_bootstrap(record, by, entropy)
-    elif by is None:
-        task = ParametricBootstrap(record.fit, DataGenerator(record.fit), entropy)
-    else:
+    if by is not None and method != "groups":
         raise LmmediagError("by= names the groups to resample, so it needs method='groups'.")
+    codes = _groups(record, by) if method == "groups" else None
+    if record.is_one_stage:
+        task: GroupBootstrap | ParametricBootstrap
+        if codes is None:
+            task = ParametricBootstrap(record.fit, DataGenerator(record.fit), entropy)
+        else:
+            task = GroupBootstrap(record.fit, codes, entropy)
+        run, size = partial(_in_the_core, task), task.batch_size
+    else:
+        draw = record.simulated if codes is None else partial(resampled, record.source, codes)
+        run, size = partial(_from_the_start, record, draw, entropy), GroupBootstrap.batch_size
     batches = map_batches(
-        task,
-        n_boot,
-        batch_size=task.batch_size,
-        n_jobs=n_jobs,
-        progress=progress,
-        label="Bootstrap",
+        run, n_boot, batch_size=size, n_jobs=n_jobs, progress=progress, label="Bootstrap"
     )
-    outcome = Bootstrap(record, join(list(batches)), method, n_boot)
+    outcome = Bootstrap(record, np.vstack(list(batches)), method, n_boot)
     if outcome.n_failed:
         message = (
             f"{outcome.n_failed:,} of {n_boot:,} bootstrap replicates could not be fitted: they "

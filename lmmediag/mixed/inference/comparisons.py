@@ -34,7 +34,7 @@ def _log_determinants(record: FitRecord, whole: FitRecord) -> FloatArray:
     """Of A/σ² and (U'U + Γ⁻¹)/σ², the latter over all the random effects of the whole data."""
     fit = record.fit
     fixed = np.linalg.slogdet(fit.penalized)[1] + record.log_column_scale
-    fixed -= fit.problem.n_fixed * np.log(record.scale)
+    fixed -= fit.problem.n_fixed * np.log(fit.scale * fit.problem.unit**2)
     if record.fit.is_singular or not whole.design.random:
         return np.array([fixed, np.nan])
     covariance, random, start = record.cov_re.to_numpy(), fit.state.logdet, 0
@@ -92,9 +92,7 @@ def compare_deleted(record: FitRecord, by: Any) -> pd.DataFrame:
 
 def naive_fit(record: FitRecord) -> FitRecord:
     """The same model with every covariate taken as exact."""
-    problem = record.fit.problem
-    exact = problem.with_error_covariance(0.0 * problem.errors.covariance)
-    return FitRecord.of(record.design, record.options, exact)
+    return record.with_errors(0.0 * record.source.errors.covariance)
 
 
 def compare_naive(record: FitRecord) -> pd.DataFrame:

@@ -6,6 +6,7 @@ import numpy as np
 
 from lmmediag.mixed.core.algebra.operators import Operator, Spread
 from lmmediag.mixed.record import FitRecord
+from lmmediag.support.arrays import FloatArray
 
 
 class VarianceShares(NamedTuple):
@@ -39,10 +40,16 @@ def variance_shares(record: FitRecord) -> VarianceShares:
     if fit.problem.noise.n_parts:
         in_mean = units @ Operator.of(fit.problem.space, fit.noise).apply(units) / n
         fixed -= (record.rows.spread_diagonal(fit.noise) @ units**2 - in_mean) / (n - 1)
-    random = fit.scale * record.rows.spread_diagonal(Spread(0.0, fit.gamma)) @ units**2 / n
-    return VarianceShares(
-        max(float(fixed), 0.0), float(random), fit.scale * float(units @ units) / n
-    )
+
+    def unexplained(scale: float, entries: FloatArray) -> tuple[float, float]:
+        spread = Spread(0.0, fit.problem.components.matrix(entries))
+        random = record.rows.spread_diagonal(spread) @ units**2 / n
+        return float(random), scale * float(units @ units) / n
+
+    # What a calibrated covariate leaves unknown of the true one is the fixed effects' too.
+    random, residual = unexplained(*record.variances)
+    fixed += sum(unexplained(fit.scale, fit.scale * fit.theta)) - random - residual
+    return VarianceShares(max(float(fixed), 0.0), random, residual)
 
 
 def model_df(record: FitRecord) -> int:

@@ -68,7 +68,9 @@ class Prediction:
     def _limits(self, variance: _Variance, alpha: float) -> tuple[FloatArray, FloatArray]:
         check_alpha(alpha)
         small, df = self._record.small_sample, None
-        if small is not None:
+        if self._record.jackknife is not None:
+            df = self._record.jackknife.row_df(self._fixed)
+        elif small is not None:
             by_scale = variance.total / self._record.fit.scale
             slopes = np.column_stack([by_scale, variance.by_ratio @ small.jacobian])
             df = small.row_df(self._fixed, variance.total, slopes)
@@ -149,11 +151,14 @@ def get_prediction(
     with fit.problem.threads():
         fixed, rest = predicted_parts(fit, rows.exog @ fit.problem.transform[:-1, :-1], known)
 
+    # New rows hold true values, whereas those of a calibrated fit are themselves predicted.
+    scale, entries = (fit.scale, fit.scale * fit.theta) if exog is None else record.variances
+
     def with_effects(total: FloatArray, values: FloatArray) -> _Variance:
         pairs = values[:, components.rows] * values[:, components.columns]
-        by_ratio = fit.scale * pairs * (2.0 - components.is_variance)
-        return _Variance(total + by_ratio @ fit.theta, by_ratio)
+        pairs = pairs * (2.0 - components.is_variance)
+        return _Variance(total + pairs @ entries, fit.scale * pairs)
 
     of_mean = with_effects(rest, unseen)
-    of_response = with_effects(rest + fit.scale / precisions, unseen + left_out)
+    of_response = with_effects(rest + scale / precisions, unseen + left_out)
     return Prediction(record, predicted(record, rows, factors), fixed, of_mean, of_response)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lmmediag.exceptions import ConvergenceWarning, FitError, LmmediagError
+from lmmediag.mixed.calibrated import CalibratedRecord
 from lmmediag.mixed.core.simulation.ratios import RatioBootstrap
 from lmmediag.mixed.inference.nesting import check_same_data, difference
 from lmmediag.mixed.inference.terms import f_test
@@ -69,18 +70,24 @@ def _test(
     small: FitRecord, big: FitRecord, big_as_given: FitRecord, simulate: Callable[..., FloatArray]
 ) -> tuple[float, int, float, str]:
     """The statistic, df, p-value and name of the test between two ML fits."""
-    check_same_data(small.design, big.design)
-    held, df = difference(small.design, big.design), big.n_parameters - small.n_parameters
+    check_same_data(small.source, big.source)
+    held, df = difference(small.source, big.source), big.n_parameters - small.n_parameters
     if not df:
         raise LmmediagError("Two of the fits are of the same model, so there is nothing to test.")
-    if not big.design.errors.is_zero and len(held.rows) == df:
+    needs_wald = not big.source.errors.is_zero or big.options.cov_type == "cluster"
+    if needs_wald and len(held.rows) == df:
         statistic, _, _, pvalue = f_test(big_as_given, held.rows, held.values)
         return statistic * df, df, pvalue, "Wald"
-    if not big.design.errors.is_zero and len(held.rows):
+    if needs_wald and len(held.rows):
         raise LmmediagError(
-            "Under measurement error, fixed terms and random terms need different tests, and these "
-            "fits differ in both. Add a fit between them: compare(small, middle, big)."
+            "Under measurement error or cov_type='cluster', fixed terms and random terms need "
+            "different tests, and these fits differ in both. Add a fit between them: "
+            "compare(small, middle, big)."
         )
+    if type(small) is not type(big) and not big.source.errors.is_zero:
+        raise LmmediagError("Only one of the fits is calibrated. Fit both in the same way.")
+    if isinstance(big, CalibratedRecord):  # both likelihoods must be given the same covariates
+        small = big.simpler(small)
     gain = 2 * (big.llf - small.llf)
     if gain < -1e-3:
         raise FitError(

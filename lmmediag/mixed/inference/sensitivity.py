@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from lmmediag.exceptions import ErrorVarianceError, LmmediagError
-from lmmediag.mixed.core.problem import Problem
+from lmmediag.exceptions import ErrorStructureWarning, FitError, LmmediagError
 from lmmediag.mixed.core.solvers.solve import follow_error
 from lmmediag.mixed.record import FitRecord
 from lmmediag.output import plots
 from lmmediag.output.summary import Summary
 from lmmediag.support.arrays import FloatArray
 from lmmediag.support.options import check_alpha, check_choice, check_count
+from lmmediag.support.terms import ErrorModel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,6 +28,7 @@ if TYPE_CHECKING:
 # At the limit itself the intervals are unbounded, which would flatten the rest of the plot.
 N_POINTS = 20
 _SHARE_OF_LIMIT = 0.95
+_BISECTIONS = 8
 
 
 class Sensitivity:
@@ -92,13 +96,35 @@ class Sensitivity:
         return Summary("Sensitivity to the error variance", header, {term: path}).as_text()
 
 
-def _with_variance(problem: Problem, index: int, variance: float) -> Problem:
-    """The problem with one source's mean error variance replaced, its correlations kept."""
-    errors, selected = problem.errors, np.eye(len(problem.errors.sources))[index]
+def _with_variance(errors: ErrorModel, index: int, variance: float) -> FloatArray:
+    """The covariance with one source's mean error variance replaced, its correlations kept."""
+    selected = np.eye(len(errors.sources))[index]
     if errors.covariance[index, index] == 0:
-        problem = problem.with_error_covariance(errors.covariance + np.diag(selected))
-    factor = variance / problem.errors.mean_variances[index]
-    return problem.with_error_scaled(np.where(selected, factor, 1.0))
+        errors = replace(errors, covariance=errors.covariance + np.diag(selected))
+    factor = variance / errors.mean_variances[index]
+    return errors.scaled(np.where(selected, factor, 1.0)).covariance
+
+
+def _fit_with(record: FitRecord, covariance: FloatArray) -> FitRecord | None:
+    """None where the error is too large."""
+    with warnings.catch_warnings(), suppress(FitError):
+        warnings.simplefilter("ignore", ErrorStructureWarning)  # large errors are asked for here
+        found = record.with_errors(covariance)
+        _ = found.jackknife
+        return found
+    return None
+
+
+def _largest_share(record: FitRecord, at_share: Callable[[float], FloatArray]) -> float:
+    if type(record) is FitRecord:
+        widest = record.fit.problem.with_error_covariance(at_share(1.0))
+        settings = replace(record.fit.settings, penalty=None)
+        return follow_error(lambda s: widest.with_error_covariance(at_share(s)), settings)[1]
+    low, high = 0.0, 1.0
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        low, high = (middle, high) if _fit_with(record, at_share(middle)) else (low, middle)
+    return low
 
 
 def _checked_variances(variances: Any) -> FloatArray:
@@ -119,8 +145,8 @@ def sensitivity(
     check_count("n_points", n_points, minimum=2)
     if variances is not None and n_points != N_POINTS:
         raise LmmediagError("n_points= sizes the default range. Give it or variances=, not both.")
-    problem = record.fit.problem
-    names = [source.name for source in problem.errors.sources]
+    errors = record.source.errors
+    names = [source.name for source in errors.sources]
     if not names:
         raise LmmediagError(
             "The model has no me() term. Mark the covariate as me(x, var=0), fit, and call "
@@ -133,26 +159,21 @@ def sensitivity(
     covariate = names[0] if covariate is None else covariate
     check_choice("covariate", covariate, names)
     index = names.index(covariate)
-    stated = float(problem.errors.mean_variances[index])
-    observed = problem.errors.sources[index].observed_variance
-    widest = _with_variance(problem, index, max(observed, stated))
-    settings = replace(record.fit.settings, penalty=None)
-    share = follow_error(
-        lambda s: _with_variance(widest, index, s * max(observed, stated)), settings
-    )[1]
+    stated = float(errors.mean_variances[index])
+    observed = errors.sources[index].observed_variance
+    share = _largest_share(
+        record, lambda s: _with_variance(errors, index, s * max(observed, stated))
+    )
     limit = max(share * max(observed, stated), stated)
     if variances is None:
         variances = np.linspace(0.0, max(_SHARE_OF_LIMIT * limit, stated), n_points)
 
     tables = []
     for variance in _checked_variances(variances):
-        figures = np.full((problem.n_fixed, 5), np.nan)
-        try:
-            changed = _with_variance(widest, index, variance)
-            fit = FitRecord.of(record.design, record.options, changed).coefficients
+        figures = np.full((len(record.names), 5), np.nan)
+        if changed := _fit_with(record, _with_variance(errors, index, variance)):
+            fit = changed.coefficients
             figures = np.column_stack([fit.params, fit.bse, fit.conf_int(alpha), fit.pvalues])
-        except ErrorVarianceError:
-            pass
         table = pd.DataFrame(figures, columns=["estimate", "std_err", "lower", "upper", "pvalue"])
         keys = {"error_variance": variance, "reliability": 1 - variance / observed}
         tables.append(pd.DataFrame({**keys, "term": list(record.names)}).join(table))

@@ -39,7 +39,7 @@ def f_test(record: FitRecord, rows: FloatArray, values: Any = 0.0) -> list[float
     if not len(rows):
         return [np.nan, 0, np.nan, np.nan]
     test = record.coefficients.wald_test((rows, values), None, None, True)
-    if record.options.ddf is None:
+    if test.distribution != "F":
         return [test.statistic / len(rows), len(rows), np.inf, float(test.pvalue)]
     return [test.statistic, len(rows), test.df_denom, float(test.pvalue)]
 

@@ -69,6 +69,17 @@ def _quantity(row: _Row, fit: Fit) -> tuple[float, FloatArray]:
     return correlation, slopes[:, i, j] / spread - correlation * relative / 2
 
 
+def _value(row: _Row, fit: Fit, scale: float, entries: FloatArray) -> float:
+    """The row's quantity at this σ² and σ²θ."""
+    if not row.at:
+        return scale
+    covariance, i, j = fit.problem.components.in_caller_units(entries), row.at[0], row.at[-1]
+    if row.target.kind != "correlation":
+        return covariance[i, j]
+    spread = np.sqrt(max(covariance[i, i] * covariance[j, j], 0.0))
+    return float(np.clip(covariance[i, j] / spread, -1, 1)) if spread > 0 else np.nan
+
+
 def _is_on_boundary(row: _Row, fit: Fit, value: float) -> bool:
     ratios = fit.problem.components.in_caller_units(fit.theta).diagonal()
     at_zero = any(ratios[i] <= 0 for i in row.at)
@@ -115,6 +126,10 @@ class VarianceTable:
         self._index = [row.name for row in self._rows]
         squared = fit.problem.unit**2
         self._units = [1.0 if r.target.kind == "correlation" else squared for r in self._rows]
+        scale, entries = record.variances
+        self._true = [_value(row, fit, scale, entries) for row in self._rows]
+        self._doubt = record.correction_error
+        self._is_calibrated = not record.is_one_stage
         self._held = set(held_at_zero(fit.problem, fit.settings.identified))
 
     def _estimate(self, row: _Row) -> tuple[float, float]:
@@ -164,9 +179,23 @@ class VarianceTable:
             return self._profile_limits(row, alpha)
         return [np.nan] * 2 if np.isnan(error) else _approximate_limits(row, value, error, alpha)
 
+    def _about_true_values(self, figures: FloatArray, alpha: float) -> FloatArray:
+        """A calibrated fit's figures, less what the calibration left unknown."""
+        if not self._is_calibrated:
+            return figures
+        kinds, true = np.array([row.target.kind for row in self._rows]), np.array(self._true)
+        doubt = self._doubt * np.abs(figures[:, 0] - true) * (kinds != "correlation")
+        gaps = figures[:, 2:] - figures[:, :1]
+        limits = np.hypot(gaps, critical_values(alpha, None) * doubt[:, None]) * [-1, 1]
+        lowest = np.select([kinds == "correlation", kinds == "covariance"], [-1, -np.inf], 0)
+        highest = np.where(kinds == "correlation", 1, np.inf)
+        limits = np.clip(true[:, None] + limits, lowest[:, None], highest[:, None])
+        return np.column_stack([true, np.hypot(figures[:, 1], doubt), limits])
+
     def standard_errors(self) -> pd.Series:
         """Its column ``std_err``, which needs no profile."""
-        return pd.Series([self._estimate(row)[1] for row in self._rows], self._index) * self._units
+        figures = np.array([[*self._estimate(row), 0.0, 0.0] for row in self._rows])
+        return pd.Series(self._about_true_values(figures, 0.05)[:, 1], self._index) * self._units
 
     def frame(self, alpha: float, method: str | None) -> pd.DataFrame:
         """The whole table."""
@@ -175,4 +204,5 @@ class VarianceTable:
             check_choice("method", method, ("profile",))
         figures = [[*self._estimate(row), *self._limits(row, alpha, method)] for row in self._rows]
         columns = ["estimate", "std_err", "lower", "upper"]
-        return pd.DataFrame(np.array(figures) * np.c_[self._units], self._index, columns)
+        true = self._about_true_values(np.array(figures), alpha)
+        return pd.DataFrame(true * np.c_[self._units], self._index, columns)

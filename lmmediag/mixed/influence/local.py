@@ -63,7 +63,11 @@ def local_influence(
         raise LmmediagError("Pass covariate=NAME with the 'covariate' scheme, and only with that.")
     if by is not None and scheme != "group_weight":
         raise LmmediagError("by= belongs to the 'group_weight' scheme. Use that, or leave out by=.")
-    notes = []
+    notes = [] if record.is_one_stage else ["The calibrated covariates are held as they are."]
+    if scheme == "error_covariance" and not record.is_one_stage:
+        raise LmmediagError(
+            "The error covariance is not in a calibrated fit's likelihood. Use me_sensitivity()."
+        )
     if record.fit.settings.reml and record.options.shrinkage is None:
         record = record.by_ml()
         notes.append(

@@ -1,5 +1,6 @@
 """Scaled residuals, and the test of each case or group for a shift in mean."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,12 +8,17 @@ import pandas as pd
 
 from lmmediag.diagnostics.envelope import Envelope
 from lmmediag.diagnostics.influence import warn_undefined_deletions
-from lmmediag.diagnostics.outliers import outlier_table
+from lmmediag.diagnostics.outliers import outlier_table, stepwise_table
 from lmmediag.exceptions import LmmediagError
+from lmmediag.mixed.core.deletion.dispatch import Deletion
+from lmmediag.mixed.core.deletion.measures import studentized
+from lmmediag.mixed.core.deletion.sets import RowSets
 from lmmediag.mixed.core.residuals import KINDS, SCALINGS, scaled_residuals
 from lmmediag.mixed.influence.results import MixedMEInfluence, influence_of
+from lmmediag.mixed.naming import disjoint
 from lmmediag.mixed.record import FitRecord
-from lmmediag.support.options import check_choice
+from lmmediag.support.arrays import BoolArray, FloatArray
+from lmmediag.support.options import check_choice, check_flags
 
 _OUTLIER_MEASURES = ("resid_studentized_external", "student_resid", "score_test")
 
@@ -26,12 +32,26 @@ def residuals(record: FitRecord, kind: str, scaling: str) -> pd.Series:
     return record.by_row(values)
 
 
+def _test_without(
+    record: FitRecord, sets: RowSets, kept: BoolArray
+) -> tuple[FloatArray, FloatArray]:
+    dropped, remaining = sets.split(kept)
+    deletion = Deletion(record.without(dropped).rows, remaining, "exact")
+    return studentized(deletion, deletion.mean_shifts[0].external), deletion.shift_pvalues
+
+
 def outlier_test(
-    record: FitRecord, method: str, by: Any, envelope: Any, layout: dict[str, Any]
+    record: FitRecord, method: str, by: Any, envelope: Any, stepwise: bool, layout: dict[str, Any]
 ) -> pd.DataFrame:
     """The table of `MixedMEResults.outlier_test`. `layout` holds options of `outlier_table`."""
+    check_flags(stepwise=stepwise)
     measures = influence_of(record, by)
     statistic = measures.resid_studentized_external
+    if stepwise:
+        if envelope is not None:
+            raise LmmediagError("An envelope is for one pass. Leave out envelope= or stepwise=.")
+        test = partial(_test_without, record, disjoint(measures._sets))
+        return stepwise_table(statistic, measures._deletion.shift_pvalues, test, method, layout)
     if envelope is None:
         return outlier_table(statistic, measures._deletion.shift_pvalues, method=method, **layout)
     if method != "bonf":

@@ -71,13 +71,13 @@ def unusual(
     }
     table = _ranked_table(aspects, beyond, top)
     notes = [
-        f"* Past a cut-off: cooks_beta > {cutoff:.3g} for the fixed "
-        f"effects, Bonferroni p < {alpha:g} for an outlier. Without a star: among the three "
-        "largest and far above the rest, which is a ranking and not a test; envelope() gives "
-        "p-values."
+        f"A ranking. Only outlier* means that a test was passed (Bonferroni p < {alpha:g}). "
+        f"fixed effects* means cooks_beta > {cutoff:.3g}, a large change. The rest are among the "
+        "three largest and far above the others, as some are in clean data; envelope() tests them."
     ]
     if table.empty:
         notes = ["Nothing passes a cut-off or stands far above the rest."]
+    header["Flagged as outliers"] = int(beyond["outlier"].sum())
     header["Past a cut-off"] = int(np.any(list(beyond.values()), axis=0).sum())
     if aspects["fixed effects"].hasnans:
         header["Could not be fitted"] = int(aspects["fixed effects"].isna().sum())

@@ -577,7 +577,7 @@ class MixedMEInfluence(DeletionInfluence):
         return case_table(self, self._design.endog, float_fmt)
 
     def flags(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Mark the deletions that pass a formal cut-off.
+        """Mark the deletions that pass a cut-off. Only ``outlier`` is a calibrated test.
 
         Parameters
         ----------

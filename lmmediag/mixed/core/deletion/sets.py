@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lmmediag.support.arrays import FloatArray, IntArray
+from lmmediag.support.arrays import BoolArray, FloatArray, IntArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +64,11 @@ class RowSets:
         """These sets, which may repeat."""
         bounds = np.concatenate([[0], np.cumsum(self.sizes[members])])
         return RowSets(self.rows[self.entries(members)], bounds)
+
+    def split(self, kept: BoolArray) -> tuple[IntArray, RowSets]:
+        """The rows of the sets that are not kept, and the others' among the rows that remain."""
+        dropped, others = np.sort(self.rows[~kept[self.owners]]), self.take(np.flatnonzero(kept))
+        return dropped, RowSets(others.rows - np.searchsorted(dropped, others.rows), others.bounds)
 
     def rows_of(self, member: int) -> IntArray:
         """The rows of one set."""

@@ -11,7 +11,7 @@ from lmmediag.mixed.core.algebra.stacks import map_eigenvalues
 from lmmediag.mixed.core.fit import Fit
 from lmmediag.mixed.core.problem import Problem
 from lmmediag.support.arrays import FloatArray, IntArray
-from lmmediag.support.terms import overlap
+from lmmediag.support.terms import ErrorModel, overlap
 
 
 def _power(matrix: FloatArray, exponent: float) -> FloatArray:
@@ -195,9 +195,8 @@ class DataGenerator:
         return errors
 
 
-def draw_error_covariance(fit: Fit, rng: np.random.Generator) -> FloatArray:
+def draw_error_covariance(errors: ErrorModel, rng: np.random.Generator) -> FloatArray:
     """The errors' covariance as another study would estimate it from its replicates."""
-    errors = fit.problem.errors
     factors = [rng.chisquare(s.df) / s.df if s.df else 1.0 for s in errors.sources]
     covariance = errors.scaled(np.array(factors)).covariance
     if not errors.pairings:

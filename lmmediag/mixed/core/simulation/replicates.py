@@ -63,7 +63,9 @@ class ParametricBootstrap:
         columns = np.array([self.generator.draw(rng).T for rng in streams])
         criterion = fit.settings.criterion(fit.problem, fit.problem.sums.with_columns(columns))
         if any(source.df for source in fit.problem.errors.sources):
-            covariances = np.array([draw_error_covariance(fit, rng) for rng in streams])
+            covariances = np.array(
+                [draw_error_covariance(fit.problem.errors, rng) for rng in streams]
+            )
             criterion = replace(criterion, error_covariances=covariances)
         return columns, criterion
 
@@ -78,14 +80,14 @@ class GroupBootstrap:
     batch_size = 16
 
     def __init__(self, fit: Fit, codes: IntArray, entropy: int) -> None:
-        self._fit, self._entropy = fit, entropy
+        self.fit, self._entropy = fit, entropy
         self._groups = RowSets.groups(codes)
         drawn = Level("", codes, len(self._groups), ())
         self._within = [parents(level, drawn) is not None for level in fit.problem.layout.levels]
 
     def _resample(self, rng: np.random.Generator) -> Problem:
         drawn = self._groups.take(rng.integers(len(self._groups), size=len(self._groups)))
-        problem = self._fit.problem.take(drawn.rows)
+        problem = self.fit.problem.take(drawn.rows)
         levels = list(problem.layout.levels)
         for index in np.flatnonzero(self._within).tolist():
             level = levels[index]
@@ -100,10 +102,11 @@ class GroupBootstrap:
 
     def __call__(self, start: int, stop: int) -> Replicates:
         """Fit these replicates."""
-        fit, parts = self._fit, []
+        fit, parts = self.fit, []
         for number in range(start, stop):
             rng = replicate_rng(self._entropy, number)
             criterion = fit.settings.criterion(self._resample(rng))
-            criterion = replace(criterion, error_covariances=draw_error_covariance(fit, rng)[None])
+            covariance = draw_error_covariance(fit.problem.errors, rng)
+            criterion = replace(criterion, error_covariances=covariance[None])
             parts.append(_fit_all(fit, criterion, np.array([number])))
         return join(parts)

@@ -12,11 +12,11 @@ import numpy as np
 
 from lmmediag.mixed.core.algebra.stacks import map_eigenvalues
 from lmmediag.mixed.core.fit import Fit
-from lmmediag.support.arrays import FloatArray
+from lmmediag.support.arrays import FloatArray, IntArray
 from lmmediag.support.terms import ErrorModel, ErrorSource
 
 
-def _sample_variance_terms(source: ErrorSource) -> tuple[FloatArray, FloatArray]:
+def sample_variance_terms(source: ErrorSource) -> tuple[FloatArray, FloatArray]:
     """Half the gradient of log s² in the readings, and each row's part in the error of log s²."""
     readings, groups = np.asarray(source.readings), source.groups
     weights = np.ones(len(readings))
@@ -57,14 +57,14 @@ def _relative_covariance(fit: Fit, parts: FloatArray) -> FloatArray:
     return covariance + np.diag(largest - covariance.diagonal())
 
 
-def _doubling(errors: ErrorModel, first: Any, second: Any) -> FloatArray:
+def doubling(errors: ErrorModel, first: Any, second: Any) -> FloatArray:
     """A change in one entry of the covariance, and its mirror, as large as the two errors."""
     move, variances = np.zeros(errors.covariance.shape), errors.covariance.diagonal()
     move[first, second] = move[second, first] = np.sqrt(variances[first] * variances[second])
     return move
 
 
-def _replicates_excess(errors: ErrorModel, shift: Callable[[FloatArray], FloatArray]) -> Any:
+def replicates_excess(errors: ErrorModel, shift: Callable[[FloatArray], FloatArray]) -> Any:
     """From the covariance of a Wishart matrix's entries, as shares of the errors' sizes."""
     (df, shares), sd = errors.replication(), np.sqrt(errors.covariance.diagonal())
     a, b = np.nonzero(np.triu(df * np.outer(sd, sd)))
@@ -73,7 +73,7 @@ def _replicates_excess(errors: ErrorModel, shift: Callable[[FloatArray], FloatAr
     sd = np.where(sd > 0, sd, 1.0)
     r = errors.covariance / np.outer(sd, sd) / shares
     products = r[np.ix_(a, a)] * r[np.ix_(b, b)] + r[np.ix_(a, b)] * r[np.ix_(b, a)]
-    shifts = np.column_stack([shares[s, t] * shift(_doubling(errors, s, t)) for s, t in zip(a, b)])
+    shifts = np.column_stack([shares[s, t] * shift(doubling(errors, s, t)) for s, t in zip(a, b)])
     return shifts @ (products / np.maximum.outer(df[a, b], df[a, b])) @ shifts.T
 
 
@@ -90,15 +90,15 @@ def estimated_error_excess(
     for a quadratic form r'Wr. For both, with normal errors, 2F' `_link` is unbiased for Cov(U, η).
     """
     errors = fit.problem.errors
-    excess = np.zeros(known.shape) + _replicates_excess(errors, shift)
+    excess = np.zeros(known.shape) + replicates_excess(errors, shift)
     relative = [
         k for k, s in enumerate(errors.sources) if s.readings is not None and np.ptp(s.readings)
     ]
     if not relative:
         return excess
 
-    gradients, parts = zip(*(_sample_variance_terms(errors.sources[s]) for s in relative))
-    shifts = np.column_stack([shift(_doubling(errors, index, index)) for index in relative])
+    gradients, parts = zip(*(sample_variance_terms(errors.sources[s]) for s in relative))
+    shifts = np.column_stack([shift(doubling(errors, index, index)) for index in relative])
     links = np.column_stack([_link(fit, *each) for each in zip(relative, gradients)])
     cross = 2 * multipliers().T @ links
     # Cov(η) is at least the part that the score explains, or the result could be indefinite.
@@ -108,3 +108,14 @@ def estimated_error_excess(
     values, vectors = np.linalg.eigh(_relative_covariance(fit, np.column_stack(parts)) - explained)
     covariance = explained + map_eigenvalues(np.maximum(values, 0.0), vectors)
     return excess + shifts @ covariance @ shifts.T + shifts @ cross.T + cross @ shifts.T
+
+
+def reliability_changes(
+    errors: ErrorModel, codes: IntArray, shift: Callable[[FloatArray], FloatArray]
+) -> Any:
+    """What each group adds to β by its part in the variances that came from a reliability."""
+    return sum(
+        np.outer(np.bincount(codes, sample_variance_terms(s)[1]), shift(doubling(errors, k, k)))
+        for k, s in enumerate(errors.sources)
+        if s.readings is not None and np.ptp(s.readings)
+    )

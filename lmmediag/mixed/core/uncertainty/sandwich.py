@@ -1,5 +1,6 @@
 """The covariance of the fixed effects, in standardized units."""
 
+from functools import partial
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -45,13 +46,26 @@ def _general_excess(fit: Fit) -> FloatArray:
     return excess + directions.T @ traces @ directions
 
 
+def _score_shift(fit: Fit, move: FloatArray) -> FloatArray:
+    noise = fit.problem.noise
+    return -(noise.traces(fit.factor)[0] @ (noise.loadings(move) @ fit.weights))[:-1]
+
+
+def coefficient_shift(fit: Fit, move: FloatArray) -> FloatArray:
+    """The change in β when `move` is added to the errors' covariance."""
+    return _through_shrinkage(fit) @ np.linalg.solve(fit.information, _score_shift(fit, move))
+
+
+def _through_shrinkage(fit: Fit) -> FloatArray:
+    penalty, identity = fit.settings.penalty, np.eye(fit.problem.n_fixed)
+    if penalty is None:
+        return identity
+    return identity - (1.0 - penalty.pull) * fit.inverse @ penalty.matrix
+
+
 def _error_excess(fit: Fit) -> FloatArray:
     """M − σ²A, with what it changes that some error variances came from the data."""
-    noise, excess = fit.problem.noise, known_error_excess(fit)
-
-    def shift(move: FloatArray) -> FloatArray:
-        return -(noise.traces(fit.factor)[0] @ (noise.loadings(move) @ fit.weights))[:-1]
-
+    excess, shift = known_error_excess(fit), partial(_score_shift, fit)
     known = fit.scale * fit.information + excess
     return excess + estimated_error_excess(fit, known, shift, lambda: fit.whitened[:, :-1])
 
@@ -62,8 +76,7 @@ def coefficient_covariance(fit: Fit, cov_type: str) -> FloatArray:
     covariance = fit.scale * inverse
     if cov_type == "sandwich" and fit.problem.noise.n_parts:
         covariance += inverse @ _error_excess(fit) @ inverse
-    penalty = fit.settings.penalty
-    if penalty is not None:
-        shrinkage = np.eye(len(inverse)) - (1.0 - penalty.pull) * fit.inverse @ penalty.matrix
+    if fit.settings.penalty is not None:
+        shrinkage = _through_shrinkage(fit)
         covariance = shrinkage @ covariance @ shrinkage.T
     return (covariance + covariance.T) / 2

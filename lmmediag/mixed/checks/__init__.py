@@ -1,0 +1,1 @@
+"""Checks of the assumptions behind a mixed model's default intervals."""

@@ -1,0 +1,1 @@
+"""A model of the mismeasured covariates themselves, for regression calibration."""
