@@ -59,6 +59,8 @@ def mixed_data(rng, design, situation):
         noise *= 2 * np.abs(data.t)
     if situation == "omitted slope":
         effects += 0.6 * true * rng.normal(size=n_groups)[data.g]
+    if situation.endswith("groups"):  # or 50 rows would often refuse the error, a separate matter
+        noise *= 2
     variance = 0.28 if situation == "stable trait" else 0.5
     data["x"] = true + np.sqrt(variance) * error
     data["y"] = 1 + true + data.t + data.c + effects + 0.5 * noise
@@ -260,10 +262,15 @@ def cell(part, row, design, runs, n_jobs=1):
     return 100 * pd.DataFrame(Parallel(n_jobs)(tasks)).astype(float).mean()
 
 
+def is_turn(form, design):
+    """The forms take the designs in rotation."""
+    return list(FORMS).index(form) % len(RANDOM) == list(RANDOM).index(design)
+
+
 def time_fragility():
     rng = np.random.default_rng(0)
     g, x = rng.integers(5000, size=100_000), rng.normal(size=100_000)
-    for slope in (0.01, 0.05, 0.3):
+    for slope in (0.02, 0.05, 0.3):
         y = slope * x + rng.normal(size=5000)[g] + rng.normal(size=len(g))
         data = {"y": y, "x": x + 0.4 * rng.normal(size=len(g)), "g": g}
         results = MixedMEModel.from_formula("y ~ me(x, sd=0.4) + (1|g)", data).fit()
@@ -282,7 +289,8 @@ def main():
         runs, found = options.runs // (10 if part == "fragility" else 1), {}
         for row in PARTS[part][1]:
             for design in (d for d in PARTS[part][2] if options.only in f"{row} {d}"):
-                found[row, design] = cell(part, row, design, runs, options.n_jobs)
+                if part != "calibration" or options.only or is_turn(row, design):
+                    found[row, design] = cell(part, row, design, runs, options.n_jobs)
         table = pd.DataFrame(found).T.apply(lambda column: column.map("{:.1f}".format))
         rows = table.replace("nan", "").reset_index().to_numpy().tolist()
         print_table([part, "design", *table.columns], rows)

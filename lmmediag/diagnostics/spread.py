@@ -12,6 +12,8 @@ from lmmediag.support.arrays import FloatArray
 
 # The level of each check, so that clean data seldom get any note.
 LEVEL = 0.01
+# Heavy tails are the hardest to see, so they get the largest share.
+_TAIL_LEVEL = 0.06
 _FEWEST = 20
 
 
@@ -25,7 +27,7 @@ class Shape(NamedTuple):
     @property
     def is_material(self) -> bool:
         """Significant, and large enough to matter."""
-        return self.pvalue < LEVEL and (abs(self.skewness) > 0.4 or self.kurtosis > 0.6)
+        return self.pvalue < _TAIL_LEVEL and (abs(self.skewness) > 0.4 or self.kurtosis > 0.45)
 
 
 def shape(residuals: FloatArray, overlap: float = 0.0) -> Shape:
