@@ -11,6 +11,7 @@ import pandas as pd
 from lmmediag.output.numbers import format_column, format_value, label_text
 
 _TEXT_WIDTH = 78
+_PROSE_WIDTH = 32
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma "
     "sigma tau upsilon phi chi psi omega"
@@ -79,8 +80,17 @@ def _grid(frame: pd.DataFrame) -> _Grid:
     return _Grid(heads, [list(row) for row in zip(*stubs, *columns)], len(stubs), left)
 
 
+def _wrapped(row: list[str], n_stubs: int) -> list[list[str]]:
+    """A row over several lines."""
+    cells = [[cell] for cell in row[:n_stubs]]
+    cells += [textwrap.wrap(cell, _PROSE_WIDTH, break_long_words=False) for cell in row[n_stubs:]]
+    return [list(line) for line in zip_longest(*cells, fillvalue="")]
+
+
 def _text_lines(grid: _Grid) -> list[str]:
     rows = grid.heads + grid.rows
+    if all(grid.left):  # a table of prose
+        rows = [line for row in rows for line in _wrapped(row, grid.n_stubs)]
     widths = [max(map(len, column)) for column in zip(*rows)]
     return [
         "  ".join(

@@ -16,6 +16,7 @@ from lmmediag.support.wording import count
 _FEW_GROUPS = 15
 _FEW_CLUSTERS = 10
 _WEAK = 0.4
+_LITTLE_ERROR = 0.1
 # Rows times columns times factors: about a quarter of a second.
 _CHEAP = 3_000_000
 
@@ -41,7 +42,7 @@ def _tails(record: FitRecord, tests: ResidualTests) -> Finding:
     if not found.is_material:
         return finding
     what = "The residuals are skewed or have heavy tails, so"
-    if record.design.errors.is_zero:
+    if tests.error_share < _LITTLE_ERROR:  # the coefficients' intervals then hold regardless
         problem = f"{what} a few rows may matter, and intervals for variances are too narrow."
         return finding._replace(remedy="outlier_test(stepwise=True)", problem=problem)
     return _by_clusters(record, finding, f"{what} these intervals may be too narrow.")

@@ -48,6 +48,7 @@ class ResidualTests:
         self.usable = variance > 0
         self._variance = np.where(self.usable, variance, np.inf)
         self.studentized = record.fit.residuals / np.sqrt(self._variance)
+        self.error_share = float(np.mean(rows.residual_noise / self._variance))
         kept = rows.precision[self.usable]
         self.overlap = float(min((1 - kept).sum() / max(kept.sum(), 1e-9), 1.0))
 
