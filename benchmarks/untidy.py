@@ -14,7 +14,6 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from measuring import print_table
 
 from lmmediag import GLMMEModel, LinearMEModel, LmmediagError, MixedMEModel, NonlinearMEModel
 
@@ -279,6 +278,8 @@ def time_fragility():
 
 
 def main():
+    from measuring import print_table  # a neighbour of this script, which the tests do not see
+
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", default=list(PARTS))
     parser.add_argument("--runs", type=int, default=1000, help="a tenth of this for fragility")

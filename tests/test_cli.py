@@ -57,7 +57,7 @@ def test_by_reaches_the_output_the_table_and_the_report(run):
     groups = fit("y ~ w").influence("h")
     assert status == 0 and str(groups.summary()) in out
     np.testing.assert_allclose(pd.read_csv("out.csv", index_col="h").cooks_beta, groups.cooks_beta)
-    assert "Flagged groups: h" in Path("out.html").read_text(encoding="utf-8")
+    assert "Groups: h" in Path("out.html").read_text(encoding="utf-8")
 
 
 def test_rows_keep_their_numbers_when_some_are_dropped(run):

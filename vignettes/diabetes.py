@@ -6,6 +6,8 @@
 # correction. This page repeats its analysis beside the printed figures.
 
 # %%
+import warnings
+
 import matplotlib.pyplot as plt
 import pandas as pd
 from _published import published
@@ -14,7 +16,7 @@ from lmmediag import GLMMEModel, datasets
 
 data = datasets.load_diabetes()
 model = GLMMEModel.from_formula("diabetes ~ me(fasting_glucose, var=0.01)", data, family="binomial")
-results = model.fit()
+results = model.fit("stefanski")  # the thesis's; with a larger error, use "auto"
 print(results.summary())
 
 # %% [markdown]
@@ -84,8 +86,10 @@ for variance in (0.01, 0.25, 0.5, 1.0):
     supposed = GLMMEModel.from_formula(
         "diabetes ~ me(fasting_glucose)", data.drop(47), me_cov={"fasting_glucose": variance}
     )
-    slopes[variance] = {
-        method: supposed.fit(method).params["fasting_glucose"]
-        for method in ("naive", "stefanski", "stein", "quasi", "em")
-    }
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The default method")  # its bias is the point here
+        slopes[variance] = {
+            method: supposed.fit(method).params["fasting_glucose"]
+            for method in ("naive", "stefanski", "stein", "quasi", "em")
+        }
 print(pd.DataFrame(slopes).T.rename_axis("error variance").round(3).to_string())

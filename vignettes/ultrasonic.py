@@ -6,6 +6,8 @@
 # the thesis on influence in measurement error models, with its figures beside ours.
 
 # %%
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -18,12 +20,16 @@ def printed(table):
     return published(f"thesis_table_4_{table}", index="case")
 
 
-results = NonlinearMEModel.from_formula(
+model = NonlinearMEModel.from_formula(
     "wave_velocity ~ b1 + b2 * (exp(b3 * gas_saturation) - 1)^2",
     datasets.load_ultrasonic(),
     start={"b1": 1260, "b2": -50, "b3": -0.1},
     error_ratio={"wave_velocity": 1, "gas_saturation": 1},
-).fit()
+)
+with warnings.catch_warnings():
+    # The thesis makes no correction for the curve's bend. The summary repeats the warning.
+    warnings.filterwarnings("ignore", "The curve bends")
+    results = model.fit()
 print(results.summary())
 results.plot_fit()
 

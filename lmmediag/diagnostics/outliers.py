@@ -78,7 +78,12 @@ def outlier_table(
 
 
 def stepwise_table(
-    statistic: pd.Series, pvalues: FloatArray, test: Test, method: str, layout: dict[str, Any]
+    statistic: pd.Series,
+    pvalues: FloatArray,
+    leverage: Any,
+    test: Test,
+    method: str,
+    layout: dict[str, Any],
 ) -> pd.DataFrame:
     """`outlier_table` against the clean rest, and which units are outliers."""
     alpha = layout["alpha"]
@@ -87,6 +92,7 @@ def stepwise_table(
     def is_significant(found: FloatArray) -> BoolArray:
         return corrected_pvalues(found, method, alpha) < alpha
 
-    values, pvalues = stepwise((statistic.to_numpy(), pvalues), test, is_significant).T
+    first = statistic.to_numpy(), pvalues
+    values, pvalues = stepwise(first, np.asarray(leverage), test, is_significant).T
     table = outlier_table(pd.Series(values, statistic.index), pvalues, method=method, **layout)
     return table.assign(outlier=table.iloc[:, -1].to_numpy() < alpha)

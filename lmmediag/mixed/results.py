@@ -522,7 +522,8 @@ class MixedMEResults(ResultsBase):
             simulated with the same `by`. The last column is then ``envelope(p)``.
         stepwise : bool, default False
             Look for outliers that hide each other: remove the worst, refit and test again, for up
-            to three steps that find nothing. Each is then tested against the clean rest.
+            to three steps that find nothing, and try those of highest leverage apart from each
+            other. Each is then tested against the clean rest.
 
         Returns
         -------

@@ -90,6 +90,9 @@ class SimultaneousResults(RefittableResults):
     def _refit_rows(self, kept: IntArray) -> SimultaneousResults:
         return self.model._on_rows(kept).fit(method=self.method, maxiter=self._maxiter)
 
+    def _sway(self, name: str, codes: IntArray) -> tuple[FloatArray, float]:
+        return np.bincount(codes, self.influence().dfbeta[name]), 1.0
+
     def _require_convergence(self) -> None:
         if not self.converged:
             raise FitError("FIML did not converge, and diagnostics hold only at a maximum.")

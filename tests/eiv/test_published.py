@@ -8,6 +8,8 @@ from lmmediag import datasets
 from lmmediag.eiv import GLMMEModel, LinearMEModel
 from tests.eiv.samples import HEALTH, published
 
+pytestmark = pytest.mark.filterwarnings("ignore:The default method removes")
+
 TERMS = ["intercept", "weight", "resting_pulse", "strength", "quarter_mile_time"]
 
 

@@ -115,7 +115,7 @@ def assert_refused(error, message, formula, data=DATA, **options):
         ("me(y, var=1) ~ x", "in the response"),
         ("y ~ me(x, var=1) * me(w, var=1)", "x:w multiplies two me()"),
         ("y ~ me(x, var=1):me(x)", "x:x multiplies two me()"),
-        ("y ~ (me(x, var=1) | g)", "cannot be a random slope"),
+        ("y ~ (me(x, var=1) | g)", "not a fixed effect"),
         ("y ~ me(x, var=1) + (x | g)", "'x' is declared in me()...random slope"),
         ("y ~ me(x, var=1) + x:w", "Write me(x) at every mention"),
         ("y ~ me(x, var=1) + I(x^2)", "I(x^2) also uses it"),

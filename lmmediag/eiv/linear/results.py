@@ -130,7 +130,7 @@ class LinearMEResults(RegressionResults[LinearMEInfluence]):
         def test(kept: BoolArray) -> tuple[Any, FloatArray]:
             return self._refit_rows(np.flatnonzero(kept))._shift_tests()
 
-        return stepwise_table(*self._shift_tests(), test, method, layout)
+        return stepwise_table(*self._shift_tests(), self.influence().leverage, test, method, layout)
 
     def _shift_tests(self) -> tuple[pd.Series, FloatArray]:
         statistic = self.influence().resid_studentized_external

@@ -62,7 +62,7 @@ class NonlinearMEModel(RegressionModel):
     ...     "wave_velocity ~ b1 + b2 * (exp(b3 * gas_saturation) - 1)^2",
     ...     datasets.load_ultrasonic(),
     ...     start={"b1": 1260, "b2": -50, "b3": -0.1},
-    ... ).fit()
+    ... ).fit(bias_correction=True)
     """
 
     def __init__(

@@ -51,7 +51,8 @@ def outlier_test(
         if envelope is not None:
             raise LmmediagError("An envelope is for one pass. Leave out envelope= or stepwise=.")
         test = partial(_test_without, record, disjoint(measures._sets))
-        return stepwise_table(statistic, measures._deletion.shift_pvalues, test, method, layout)
+        pvalues, leverage = measures._deletion.shift_pvalues, measures.leverage_fixed
+        return stepwise_table(statistic, pvalues, leverage, test, method, layout)
     if envelope is None:
         return outlier_table(statistic, measures._deletion.shift_pvalues, method=method, **layout)
     if method != "bonf":

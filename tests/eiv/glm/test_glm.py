@@ -15,6 +15,8 @@ from lmmediag.exceptions import DeletionWarning, ErrorVarianceError, FitError, L
 from lmmediag.support.parallel import replicate_rng
 from tests.eiv.samples import curvature, glm_sample
 
+pytestmark = pytest.mark.filterwarnings("ignore:The default method removes")
+
 FAMILIES = {
     "binomial": sm.families.Binomial(),
     "poisson": sm.families.Poisson(),

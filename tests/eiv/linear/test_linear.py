@@ -264,7 +264,7 @@ BOTH = {"y": 1, "a": 1}
         ("y ~ a + (1|site)", {"error_ratio": BOTH}, "no random effects"),
         ("y ~ me(a)", {"error_ratio": {"y": 1}}, "Add 'a' to error_ratio"),
         ("y ~ me(a, var=1)", {"error_ratio": {"y": 1}}, "states a known variance"),
-        ("y ~ me(a, var=1, by=site)", {"me_cov": {"y": 1}}, "one error covariance for every row"),
+        ("y ~ me(a, var=1, by=site)", {"me_cov": {"y": 1}}, "is shared by rows"),
         ("I(2 * a) ~ a", {"error_ratio": {"I(2*a)": 1, "a": 1}}, "exact linear function"),
     ],
 )

@@ -29,6 +29,8 @@ from tests.eiv.nonlinear.examples import (
     surface_data,
 )
 
+pytestmark = pytest.mark.filterwarnings("ignore:The curve bends")
+
 DATA = datasets.load_ultrasonic().set_axis(["y", "x"], axis=1)
 CURVE = "y ~ b1 + b2 * (exp(b3 * x) - 1)^2"
 

@@ -15,6 +15,8 @@ from lmmediag.eiv.nonlinear.expansion import Expansion
 from lmmediag.eiv.nonlinear.results import NonlinearMEResults
 from lmmediag.eiv.nonlinear.solver import Solution
 
+pytestmark = pytest.mark.filterwarnings("ignore:The curve bends")
+
 
 def printed(number):
     folder = Path(__file__).parents[3] / "data" / "published"

@@ -84,9 +84,9 @@ def test_labels_stay_text(page):
     [
         ("y ~ w", "nothing was corrected", 5),
         ("y ~ w + me(x, var=0.04)", "naive_se", 5),
-        ("y ~ 0 + (1|g)", "Flagged groups: g", 9),
+        ("y ~ 0 + (1|g)", "Groups: g", 9),
         ("se ~ w + (1|h)", "their variance being zero: h", 8),
-        ("y ~ me(x, sd=se) + (w|g) + (1|h)", "Flagged groups: h", 13),
+        ("y ~ me(x, sd=se) + (w|g) + (1|h)", "Groups: h", 13),
     ],
 )
 def test_kinds_of_model(page, undrawn, formula, says, n_plots):
