@@ -12,12 +12,13 @@ model <- NULL
 fit <- function() model <<- lmer(formula, data, REML = FALSE)
 task <- switch(arguments[1],
   fit = fit,
+  binomial = function() model <<- glmer(formula, data, binomial),
   refit = function() influence(model),
   items = function() influence(model, groups = "i"),
   bootstrap = function() bootMer(model, fixef, nsim = 200),
   few = function() bootMer(model, fixef, nsim = 30)
 )
-if (arguments[1] != "fit") invisible(suppressMessages(fit()))
+if (!arguments[1] %in% c("fit", "binomial")) invisible(suppressMessages(fit()))
 
 # Quick tasks are repeated for two seconds.
 seconds <- numeric()

@@ -11,7 +11,9 @@ from lmmediag.exceptions import LmmediagError, LmmediagWarning
 if _TYPE_CHECKING:
     from lmmediag import datasets
     from lmmediag.eiv import GLMMEModel, LinearMEModel, NonlinearMEModel
+    from lmmediag.generalized.model import GeneralizedMixedMEModel
     from lmmediag.io import read_table
+    from lmmediag.loading import load
     from lmmediag.mixed.compare import compare
     from lmmediag.mixed.model import MixedMEModel
     from lmmediag.mixed.results import MixedMEResults
@@ -20,17 +22,20 @@ if _TYPE_CHECKING:
 # Each family loads on first use, so that nobody waits for those they do not fit.
 _HOMES = {
     "GLMMEModel": "eiv",
+    "GeneralizedMixedMEModel": "generalized.model",
+    "load": "loading",
     "LinearMEModel": "eiv",
     "NonlinearMEModel": "eiv",
     "read_table": "io",
     "compare": "mixed.compare",
     "MixedMEModel": "mixed.model",
-    "MixedMEResults": "mixed.results",
+    "MixedMEResults": "mixed.model",
     "SimultaneousModel": "simultaneous",
 }
 
 __all__ = [
     "GLMMEModel",
+    "GeneralizedMixedMEModel",
     "LinearMEModel",
     "LmmediagError",
     "LmmediagWarning",
@@ -42,6 +47,7 @@ __all__ = [
     "compare",
     "datasets",
     "exceptions",
+    "load",
     "read_table",
 ]
 

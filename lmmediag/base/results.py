@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,12 +14,18 @@ from lmmediag.diagnostics.fragility import GOALS, Fragility, Search
 from lmmediag.diagnostics.groups import forms_groups, group_codes
 from lmmediag.diagnostics.simulation import Simulator
 from lmmediag.exceptions import LmmediagError
+from lmmediag.formula import caller_namespace
+from lmmediag.storage.archive import Record, read_results, write_archive
 from lmmediag.support.arrays import FloatArray, IntArray
+from lmmediag.support.files import FilePath, check_writable
 from lmmediag.support.options import check_choice
 from lmmediag.support.parallel import Seed
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+
+Results = TypeVar("Results", bound="ResultsBase")
 
 
 class ResultsBase:
@@ -39,6 +45,15 @@ class ResultsBase:
             f"{type(self).__name__} has no simulated envelopes. Use influence() or "
             "local_influence()."
         )
+
+    def _document(self) -> Record:
+        """What a saved file holds."""
+        raise NotImplementedError
+
+    @classmethod
+    def _from_document(cls, document: Record, namespace: Mapping[str, Any], file: str) -> Any:
+        """The reverse of `_document`. `file` is for messages."""
+        raise NotImplementedError
 
     def _without(self, rows: IntArray) -> Any:
         """The same model, with the same options, without the rows at these positions."""
@@ -272,3 +287,59 @@ class ResultsBase:
             variant=variant,
             alpha=alpha,
         )
+
+    def save(self, path: FilePath) -> None:
+        """Write the fit to a file that `load` opens, in this release and in later ones.
+
+        The file is a zip of JSON and NumPy arrays, not a pickle. It holds every column of the
+        rows in the fit, so share it only with those who may see the data.
+
+        Parameters
+        ----------
+        path : str or path-like
+            Any name, such as ``"fit.lmmediag"``. An existing file is replaced only once the new
+            one is complete.
+
+        Raises
+        ------
+        DataError
+            If the file cannot be written, or the fit uses labels that cannot be stored, such as
+            objects of your own class.
+
+        Warns
+        -----
+        LmmediagWarning
+            If such a column, which the fit does not use, is left out.
+        """
+        check_writable(path)
+        kind = next(own for own in type(self).__mro__ if own.__module__.startswith("lmmediag."))
+        write_archive(path, kind.__name__, self._document())
+
+    @classmethod
+    def load(
+        cls: type[Results], path: FilePath, *, namespace: Mapping[str, Any] | None = None
+    ) -> Results:
+        """Read a fit that `save` wrote, without fitting it again.
+
+        The file holds a formula, which is code that `predict` runs on new data, so take saved
+        models only from people you trust.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The saved file.
+        namespace : mapping, optional
+            Your own functions that the formula calls, by name. Those not given are looked for
+            where `load` is called. Only `predict` on new data needs them.
+
+        Returns
+        -------
+        results
+            Of this class. `lmmediag.load` opens a fit of any family.
+
+        Raises
+        ------
+        DataError
+            If the file is missing, damaged, not a saved model, or in a newer format.
+        """
+        return read_results(path, lambda _: cls, namespace, caller_namespace())

@@ -6,17 +6,17 @@ After Broderick, Giordano and Meager, closed forms say which to remove. Refits d
 from __future__ import annotations
 
 import warnings
-from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from lmmediag.diagnostics.labels import list_text
-from lmmediag.exceptions import LmmediagError, LmmediagWarning
+from lmmediag.exceptions import LmmediagWarning
 from lmmediag.output.plots import name_axes, new_axes
 from lmmediag.output.summary import Summary
 from lmmediag.support.arrays import FloatArray, IntArray
+from lmmediag.support.warn import quietly
 from lmmediag.support.wording import count
 
 if TYPE_CHECKING:
@@ -60,8 +60,7 @@ class Search:
 
     def _without(self, dropped: IntArray) -> _Step | None:
         """None if there is no fit, or if the coefficients no longer mean what they did."""
-        with warnings.catch_warnings(), suppress(LmmediagError):
-            warnings.simplefilter("ignore", LmmediagWarning)
+        with quietly():
             results = self.start.results._without(np.flatnonzero(np.isin(self._codes, dropped)))
             if results.converged and results.params.index.equals(self.start.results.params.index):
                 step = self._measured(dropped, results)

@@ -1,13 +1,14 @@
 """What any family's report says first, and how it lists the flagged cases."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from lmmediag.diagnostics.findings import Finding, Flags, notes_of
 from lmmediag.diagnostics.labels import list_text
-from lmmediag.output.report import Page
+from lmmediag.output.report import Page, Plot
 
 MOST_LISTED = 20
 _MOST_FRAGILE = 3
@@ -56,3 +57,12 @@ def add_flagged(page: Page, flags: Flags, by: str | None) -> None:
     shown = f" The first {MOST_LISTED} of {len(table):,} are shown." * (len(table) > MOST_LISTED)
     page.paragraph(f"Flagged by {test}. That is a reason to check, not to delete.{shown}")
     page.table(table.drop(columns="outlier").head(MOST_LISTED))
+
+
+def add_ranking(page: Page, influence: Any, unit: str) -> None:
+    """The most influential, and a plot of all."""
+    page.paragraph(f"What follows is a ranking: some {unit} comes first even in clean data.")
+    page.summary(influence.summary(top=5))
+    reading = f"A {unit} that stands far above the rest moves the coefficients by itself."
+    draw = partial(influence.plot_index, n_labels=3)
+    page.plots([Plot(f"Influence of each {unit}", reading, draw)])

@@ -3,14 +3,13 @@
 This is Rosner's generalized extreme deviate test, with a refit at each step.
 """
 
-import warnings
 from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
 
-from lmmediag.exceptions import LmmediagError, LmmediagWarning
 from lmmediag.support.arrays import BoolArray, FloatArray
+from lmmediag.support.warn import quietly
 
 # Statistics and p-values of the units in the mask, from a fit to those alone.
 Test: TypeAlias = Callable[[BoolArray], tuple[FloatArray, FloatArray]]
@@ -25,13 +24,10 @@ _MOST_STEPS = 30
 def _on(test: Test, kept: BoolArray) -> FloatArray | None:
     """Units × (statistic, p-value), NaN outside the mask; None if those rows cannot be fitted."""
     found = np.full((len(kept), 2), np.nan)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", LmmediagWarning)
-        try:
-            found[kept] = np.column_stack(test(kept))
-        except LmmediagError:
-            return None
-    return found
+    with quietly():
+        found[kept] = np.column_stack(test(kept))
+        return found
+    return None
 
 
 def _hearing(test: Test, rest: BoolArray, unit: int, otherwise: FloatArray) -> FloatArray:
@@ -83,6 +79,6 @@ def stepwise(
             table = np.where(clean[:, None], others, heard)
     suspects = np.flatnonzero(~clean)
     # An innocent unit may have been taken on the way, so each is heard without the others.
-    for unit in suspects if 1 < len(suspects) <= 2 * _ONE_AT_A_TIME else ():
+    for unit in suspects.tolist() if 1 < len(suspects) <= 2 * _ONE_AT_A_TIME else ():
         table[unit] = _hearing(test, clean, unit, table[unit])
     return table

@@ -15,8 +15,8 @@ def check_fixed_only(design: Design, model: str) -> None:
     if design.random:
         raise FormulaError(
             f"{model} has no random effects, but the formula groups by "
-            f"{design.random[0].factor!r}. Remove the term. MixedMEModel has random effects, for "
-            "a continuous response only: there is no binomial or Poisson mixed model."
+            f"{design.random[0].factor!r}. Remove the term, or use MixedMEModel for a "
+            "continuous response and GeneralizedMixedMEModel for a binomial or Poisson one."
         )
     if not design.names:
         raise FormulaError("The model has no coefficient. Add a covariate or the intercept.")

@@ -19,6 +19,7 @@ from lmmediag.formula.matrices.aliasing import Aliasing
 from lmmediag.formula.matrices.checks import check_enough_rows
 from lmmediag.formula.matrices.layout import Coding, FactorCoding, Layout, learn_coding
 from lmmediag.formula.matrices.marginality import warn_if_unlike_r
+from lmmediag.formula.rlang.bases import Basis
 from lmmediag.formula.rlang.factors import Factor
 from lmmediag.formula.syntax.expression import Expression
 from lmmediag.formula.syntax.foreign import formula_text
@@ -30,7 +31,7 @@ from lmmediag.formula.table.weights import Weights, positive_rows, read_weights,
 from lmmediag.support.arrays import FloatArray
 from lmmediag.support.options import check_choice
 from lmmediag.support.terms import ErrorModel, RandomTerm
-from lmmediag.support.wording import listing
+from lmmediag.support.wording import listing, where
 
 
 def build_design(
@@ -45,12 +46,14 @@ def build_design(
     collinear: str = "raise",
     keeps_all_columns: bool = False,
     allow_binary_response: bool = False,
+    link: str | None = None,
 ) -> Design:
     """The design of a formula on the complete rows of the data.
 
     `namespace` holds the caller's functions and variables. With `keeps_all_columns`, even an
     empty cell is an error. A boolean response is always read as 0 and 1; with
-    `allow_binary_response` so is a factor of two levels, its second level being 1.
+    `allow_binary_response` so is a factor of two levels, its second level being 1. A `link` makes
+    it a generalized mixed model's, whose response may be cbind(successes, failures).
     """
     formula = formula_text(formula)
     check_choice("collinear", collinear, ("raise", "drop"))
@@ -64,7 +67,7 @@ def build_design(
     rows = rows.take(positions)
     n = len(rows.index)
 
-    endog, endog_levels = _response(parsed.response, rows, allow_binary_response)
+    endog, endog_levels, trials = _response(parsed.response, rows, allow_binary_response, link)
     codings, values = _covariates(parsed, rows)
     fixed = Layout(parsed.fixed, codings, n)
     n_factors = sum(isinstance(codings[v], FactorCoding) for v in variables(parsed.fixed))
@@ -108,6 +111,8 @@ def build_design(
         aliasing=Aliasing.none(fixed.names),
         collinear=None if keeps_all_columns else collinear,
         weights=weights,
+        link=link,
+        trials=trials,
     ).checked()
     warn_if_shared(errors, [values[covariate] for covariate in parsed.mismeasured], groupings)
     return design
@@ -222,26 +227,47 @@ def _select(
     return rows, *kept_rows(frame.index, gaps | weight_gaps(weights), subset, missing)
 
 
+def _binds_columns(expression: Expression) -> bool:
+    return expression.label.startswith("cbind(")
+
+
 def _response(
-    response: Expression, rows: Rows, allow_binary: bool
-) -> tuple[FloatArray, tuple[Any, Any] | None]:
+    response: Expression, rows: Rows, allow_binary: bool, link: str | None
+) -> tuple[FloatArray, tuple[Any, Any] | None, FloatArray | None]:
+    """Its values, what 0 and 1 stand for, and the trials that it is a share of."""
     value = rows.per_row(response)
+    if isinstance(value, Basis) and _binds_columns(response):
+        if link in (None, "log") or value.values.shape[1] != 2:
+            raise FormulaError(
+                f"{response.label} has several columns. Only cbind(successes, failures) can be a "
+                "response, in GeneralizedMixedMEModel with family='binomial'."
+            )
+        bad = ((value.values < 0) | (value.values % 1 != 0)).any(axis=1)
+        if bad.any():
+            raise DataError(
+                f"{response.label} must hold whole numbers of zero or more, and does not in "
+                f"{where(bad, rows.index)}. Its second column is the failures, not the trials."
+            )
+        trials = value.values.sum(axis=1)
+        return value.values[:, 0] / trials.clip(1), None, trials
     if allow_binary and isinstance(value, Factor | pd.Series):
         labels = value.values if isinstance(value, Factor) else value
         codes, levels = factorize(labels, response.label)
         if len(levels) == 2:
-            return codes.astype(float), (*levels.tolist(),)
+            return codes.astype(float), (*levels.tolist(),), None
         if levels.dtype != bool and (len(levels) < 20 or isinstance(value, Factor)):
             raise DataError(
                 f"The response {response.label!r} must be numeric or have two levels, and has "
                 f"{len(levels)}: {listing(levels)}. Recode it."
             )
-    return as_numbers(value, response.label, "the response").copy(), None
+    return as_numbers(value, response.label, "the response").copy(), None, None
 
 
 def _covariates(
     parsed: Formula, rows: Rows
 ) -> tuple[dict[Variable, Coding], dict[Variable, FloatArray]]:
+    for bound in filter(_binds_columns, parsed.exact):
+        raise FormulaError(f"{bound.label} is no covariate. Use one term for each column.")
     found: dict[Variable, Any] = {variable: rows.per_row(variable) for variable in parsed.exact}
     found.update({c: covariate_values(c, rows) for c in parsed.mismeasured})
     codings, values = {}, {}

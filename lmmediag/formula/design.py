@@ -82,6 +82,8 @@ class Design:
     collinear: str | None = None  # as `from_formula` takes it; None where nothing may be dropped
     endog_levels: tuple[Any, Any] | None = None  # what 0 and 1 stand for in a two-level response
     weights: Weights | None = None
+    link: str | None = None  # a generalized mixed model's, which has no residual variance
+    trials: FloatArray | None = None  # from cbind(); `endog` is then the share of successes
 
     def __repr__(self) -> str:
         return f"<Design {self.formula or self.endog_name}: {len(self.endog)} rows>"
@@ -111,7 +113,7 @@ class Design:
         design = self._of_full_rank(rows_were_removed)
         check_enough_rows(n, len(design.names), self.n_dropped)
         check_response(self.endog, self.offset, self.endog_name)
-        check_random(self.random, n)
+        check_random(self.random, n, has_residual=self.link is None)
         return design
 
     def _of_full_rank(self, rows_were_removed: bool) -> Design:
@@ -178,6 +180,7 @@ class Design:
             errors=replace(errors, sources=sources),
             snapshot=self.snapshot.take(rows),
             weights=self.weights and self.weights.take(rows),
+            trials=None if self.trials is None else self.trials[rows],
         ).checked(rows_were_removed=True)
 
     def encode(

@@ -41,6 +41,8 @@ def updated_design(design: Design, change: Any, callers: Mapping[str, Any]) -> D
         design.data,
         me_cov=_kept_covariance(design, parse(formula)),
         weights=weights and weights.values,
+        allow_binary_response=design.link not in (None, "log"),
+        link=design.link,
         collinear=design.collinear or "raise",
         namespace=ChainMap(dict(encoder.namespace), callers),  # type: ignore[arg-type]
     )

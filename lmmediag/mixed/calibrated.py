@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from lmmediag.formula import Design
-from lmmediag.mixed.calibration import Calibration, moved
+from lmmediag.mixed.calibration import Calibration
 from lmmediag.mixed.core.calibration.stack import indicator
 from lmmediag.mixed.core.estimate import FitOptions, fit_problem
 from lmmediag.mixed.core.reliability import reliabilities
-from lmmediag.mixed.drawing import drawn_predictor
+from lmmediag.mixed.drawing import Draw, drawn_predictor
 from lmmediag.mixed.record import FitRecord, problem_of
 from lmmediag.support.arrays import FloatArray, IntArray
 
@@ -55,6 +55,11 @@ class CalibratedRecord(FitRecord):
         return other.refit(self.calibration.applied(other.source))
 
     @property
+    def _linear_design(self) -> Design:
+        """The one that `fit` is of."""
+        return self.design
+
+    @property
     def reliabilities(self) -> FloatArray:
         """See `FitRecord`."""
         fit, source = self.fit, self.source
@@ -64,7 +69,7 @@ class CalibratedRecord(FitRecord):
             block = components.blocks[k]
             kept = np.linalg.solve(block.basis, block.basis * np.c_[~loadings.any(axis=0)])
             gamma[block.slots, block.slots] = kept @ gamma[block.slots, block.slots] @ kept.T
-        as_read = replace(self.design, exog=source.exog, errors=source.errors)
+        as_read = replace(self._linear_design, exog=source.exog, errors=source.errors)
         return reliabilities(problem_of(as_read), components.entries(gamma))
 
     @property
@@ -78,25 +83,27 @@ class CalibratedRecord(FitRecord):
         fit = self.fit
         return fit.problem.unit**2 * fit.scale * fit.problem.components.in_caller_units(fit.theta)
 
-    def _response(self, predictor: FloatArray, rng: np.random.Generator) -> FloatArray:
-        noise = np.sqrt(self.fit.scale) * rng.standard_normal(len(predictor))
-        return predictor + self.fit.problem.in_response_units(noise)
-
-    def simulated(self, rng: np.random.Generator) -> Design:
+    def draw(self, rng: np.random.Generator) -> Draw:
         """See `FitRecord`."""
-        read = predicted = self.source
+        readings, predicted = {}, self.source
         if (calibration := self.calibration) is not None:
-            readings, corrections = calibration.posterior.draw(rng)
-            read = moved(read, calibration.by_name(readings))
+            _, read, corrections = calibration.posterior.draw(rng)
+            readings = calibration.by_name(read)
             predicted = calibration.applied(predicted, corrections)
         mean = drawn_predictor(predicted, self.params.to_numpy(), self._fitted_covariance, rng)
-        return replace(read, endog=self._response(mean, rng))
+        noise = np.sqrt(self.fit.scale) * rng.standard_normal(len(mean))
+        return Draw(readings, mean + self.fit.problem.in_response_units(noise))
 
     @property
     def _intercepts(self) -> dict[int, IntArray]:
         """The groups of each random term that has an intercept."""
         terms = enumerate(self.design.random)
         return {k: term.codes for k, term in terms if term.columns[0] == "Intercept"}
+
+    @property
+    def _root_sizes(self) -> FloatArray:
+        """The root of the number of responses that each row stands for."""
+        return self.design.root_weights
 
     def _shares(self, calibration: Calibration, loadings: FloatArray) -> FloatArray:
         factors = list(self._intercepts.values())
@@ -121,28 +128,35 @@ class CalibratedRecord(FitRecord):
             gamma[place] -= min(share, room) * np.outer(axis, axis)
         return max(fit.scale - shares[0], 0.0), components.snapped(components.entries(gamma))
 
+    def _share_slopes(self, calibration: Calibration) -> FloatArray:
+        """About the gradient in β of the log of what the calibration leaves unknown."""
+        sd, params = calibration.posterior.model.stack.sd, self.params.to_numpy()
+        effect = calibration.loadings(params) * sd
+        slopes = [np.vdot(effect, calibration.loadings(e) * sd) for e in np.eye(len(params))]
+        return 2 * np.array(slopes) / (np.vdot(effect, effect) or np.inf)
+
     @property
     def correction_error(self) -> float:
-        """The relative standard error of what was taken out of the variances."""
+        """See `FitRecord`."""
         if self.calibration is None:
             return 0.0
-        sd, params = self.calibration.posterior.model.stack.sd, self.params.to_numpy()
-        effect = self.calibration.loadings(params) * sd
-        slopes = [np.vdot(effect, self.calibration.loadings(e) * sd) for e in np.eye(len(params))]
-        spread = np.sqrt(slopes @ self.coefficients.covariance @ np.array(slopes))
-        return float(2 * spread / (np.vdot(effect, effect) or np.inf))
+        slopes = self._share_slopes(self.calibration)
+        return float(np.sqrt(slopes @ self.coefficients.covariance @ slopes))
 
     def _covariance(self) -> FloatArray:
         covariance, calibration, fit = super()._covariance(), self.calibration, self.fit
         if calibration is None or self.options.cov_type == "information":
             return covariance
-        root = self.design.root_weights[:, None]
-        sensitivity = root * (fit.whitened[:, :-1] @ fit.inverse) / fit.problem.unit
+        sensitivity = fit.whitened[:, :-1] @ fit.inverse
+        sensitivity /= fit.problem.in_response_units(np.ones(fit.problem.nobs))[:, None]
         loadings = calibration.loadings(self.params.to_numpy())
         if self.jackknife is None:
             # x − x̂ need not be spread as the fitted variances are, so put in its own covariance.
             sums = [indicator(codes) @ sensitivity for codes in self._intercepts.values()]
-            parts = zip(self._shares(calibration, loadings), [sensitivity / root, *sums])
+            parts = zip(
+                self._shares(calibration, loadings),
+                [sensitivity / self._root_sizes[:, None], *sums],
+            )
             covariance = covariance - sum(share * own.T @ own for share, own in parts)
             values, vectors = np.linalg.eigh(covariance)
             covariance = (vectors * values.clip(0)) @ vectors.T

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +17,7 @@ from lmmediag.formula import Design
 from lmmediag.mixed.core.calibration.posterior import Posterior
 from lmmediag.mixed.core.calibration.readings import ReadingsModel
 from lmmediag.mixed.core.calibration.stack import Stack
+from lmmediag.mixed.drawing import moved
 from lmmediag.support.arrays import FloatArray
 from lmmediag.support.terms import ErrorModel, ErrorSource
 from lmmediag.support.threads import single_threaded_blas
@@ -47,23 +48,6 @@ def _exact_columns(design: Design, sources: Sequence[ErrorSource]) -> FloatArray
             moves = [own for source in sources for at, own in source.slopes if at == k]
             columns.append(term.values[:, ~np.any([0 * term.values, *moves], axis=(0, 1))])
     return np.hstack(columns)
-
-
-def moved(design: Design, amounts: Mapping[str, FloatArray]) -> Design:
-    """The design with these amounts added to covariates in me(), wherever they enter."""
-    exog, random, sources = design.exog.copy(order="F"), list(design.random), []
-    for source in design.errors.sources:
-        amount = amounts.get(source.name)
-        if amount is not None:
-            loadings = 1.0 if source.loadings is None else source.loadings
-            exog[:, list(source.columns)] += amount[:, None] * loadings
-            for k, own in source.slopes:
-                random[k] = replace(random[k], values=random[k].values + amount[:, None] * own)
-            if source.readings is not None:
-                source = replace(source, readings=source.readings + amount)
-        sources.append(source)
-    errors = replace(design.errors, sources=tuple(sources))
-    return replace(design, exog=exog, random=tuple(random), errors=errors)
 
 
 def _check(model: ReadingsModel) -> None:

@@ -4,12 +4,12 @@ import pandas as pd
 
 from lmmediag.exceptions import LmmediagError
 from lmmediag.mixed.inference.model_tests import compare_records
-from lmmediag.mixed.results import MixedMEResults
+from lmmediag.mixed.results_base import MixedResultsBase
 from lmmediag.support.parallel import Seed
 
 
 def compare(
-    *fits: MixedMEResults,
+    *fits: MixedResultsBase,
     n_boot: int = 999,
     seed: Seed = None,
     n_jobs: int | None = 1,
@@ -23,7 +23,7 @@ def compare(
 
     Parameters
     ----------
-    *fits : MixedMEResults
+    *fits : MixedMEResults or GeneralizedMixedMEResults
         Two or more, of the same rows, in any order.
     n_boot, seed, n_jobs, progress
         As for `MixedMEResults.bootstrap`, where the test is the bootstrap.
@@ -39,6 +39,6 @@ def compare(
     LmmediagError
         If the rows, responses, weights or errors differ, or the models are not nested.
     """
-    if len(fits) < 2 or not all(isinstance(fit, MixedMEResults) for fit in fits):
+    if len(fits) < 2 or not all(isinstance(fit, MixedResultsBase) for fit in fits):
         raise LmmediagError("compare() takes two or more fitted mixed models: compare(small, big).")
     return compare_records([fit._record for fit in fits], n_boot, seed, n_jobs, progress)

@@ -1,6 +1,8 @@
 """New designs for fits that must be repeated from the start: simulated, or resampled."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +10,34 @@ from lmmediag.base.clusters import is_within
 from lmmediag.formula import Design
 from lmmediag.mixed.core.deletion.sets import RowSets
 from lmmediag.support.arrays import FloatArray, IntArray
+
+
+def moved(design: Design, amounts: Mapping[str, FloatArray]) -> Design:
+    """The design with these amounts added to covariates in me(), wherever they enter."""
+    exog, random, sources = design.exog.copy(order="F"), list(design.random), []
+    for source in design.errors.sources:
+        amount = amounts.get(source.name)
+        if amount is not None:
+            loadings = 1.0 if source.loadings is None else source.loadings
+            exog[:, list(source.columns)] += amount[:, None] * loadings
+            for k, own in source.slopes:
+                random[k] = replace(random[k], values=random[k].values + amount[:, None] * own)
+            if source.readings is not None:
+                source = replace(source, readings=source.readings + amount)
+        sources.append(source)
+    errors = replace(design.errors, sources=tuple(sources))
+    return replace(design, exog=exog, random=tuple(random), errors=errors)
+
+
+class Draw(NamedTuple):
+    """A simulated data set, for any model of the same rows."""
+
+    readings: Mapping[str, FloatArray]  # less the real ones
+    endog: FloatArray
+
+    def applied(self, source: Design) -> Design:
+        """That model's design, with these data."""
+        return replace(moved(source, self.readings), endog=self.endog)
 
 
 def drawn_predictor(

@@ -2,50 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from functools import cached_property, wraps
+from collections.abc import Sequence
+from functools import cached_property
 from numbers import Real
-from types import SimpleNamespace
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lmmediag.base.clusters import cluster_names
-from lmmediag.exceptions import FormulaError, LmmediagError
-from lmmediag.formula import Design, build_design, caller_namespace, design_from_arrays
+from lmmediag.exceptions import LmmediagError
+from lmmediag.formula import build_design, caller_namespace, design_from_arrays
 from lmmediag.mixed.calibrated import CalibratedRecord
 from lmmediag.mixed.core.estimate import FitOptions
 from lmmediag.mixed.core.problem import Problem
 from lmmediag.mixed.core.shrinkage import Shrinkage
+from lmmediag.mixed.model_base import MixedModelBase, redirecting_keywords
 from lmmediag.mixed.record import FitRecord, problem_of
 from lmmediag.mixed.results import MixedMEResults
-from lmmediag.support.arrays import FloatArray
 from lmmediag.support.options import check_flags
 
 _MAXITER = 200
 _TOL = 1e-9
 
-Method = TypeVar("Method", bound=Callable[..., Any])
 
-
-def _redirecting_mixedlm_keywords(method: Method) -> Method:
-    """Answer MixedLM's way of writing random effects with ours, and not with a bare TypeError."""
-
-    @wraps(method)
-    def checked(*args: Any, **keywords: Any) -> Any:
-        for keyword in ("groups", "re_formula", "vc_formula"):
-            if keyword in keywords:
-                raise FormulaError(
-                    f"from_formula has no {keyword}=. Random effects go in the formula, as in "
-                    "lme4: 'y ~ x + (1|g)' for intercepts, (x|g) for slopes too, (1|g/h) to nest."
-                )
-        return method(*args, **keywords)
-
-    return cast(Method, checked)
-
-
-class MixedMEModel:
+class MixedMEModel(MixedModelBase):
     """A linear mixed model whose covariates may be measured with error.
 
     The model is y = Zβ + Ub + ε, where X = Z + Δ is seen in place of Z and the covariance of Δ is
@@ -95,7 +76,7 @@ class MixedMEModel:
         )
 
     @classmethod
-    @_redirecting_mixedlm_keywords
+    @redirecting_keywords
     def from_formula(
         cls,
         formula: str,
@@ -154,48 +135,9 @@ class MixedMEModel:
         )
         return cls._from_design(design)
 
-    @classmethod
-    def _from_design(cls, design: Design) -> MixedMEModel:
-        model = cls.__new__(cls)
-        model._design = design
-        return model
-
     @cached_property
     def _problem(self) -> Problem:
         return problem_of(self._design)
-
-    @property
-    def formula(self) -> str | None:
-        """The formula, or None for a model made from arrays."""
-        return self._design.formula
-
-    @property
-    def endog(self) -> FloatArray:
-        """The response."""
-        return np.broadcast_to(self._design.endog, self._design.endog.shape)
-
-    @property
-    def exog(self) -> FloatArray:
-        """The fixed effects' design."""
-        return np.broadcast_to(self._design.exog, self._design.exog.shape)
-
-    @property
-    def data(self) -> SimpleNamespace:
-        """What statsmodels' plots ask of a model's data: the `row_labels`."""
-        return SimpleNamespace(row_labels=self._design.index)
-
-    @property
-    def endog_names(self) -> str:
-        """The name of the response."""
-        return self._design.endog_name
-
-    @property
-    def exog_names(self) -> list[str]:
-        """The names of the fixed effects."""
-        return list(self._design.names)
-
-    def __repr__(self) -> str:
-        return f"<MixedMEModel {self.formula or self.endog_names}: {len(self.endog):,} rows>"
 
     def _fit(self, options: FitOptions) -> MixedMEResults:
         return self._results(FitRecord.of(self._design, options, self._problem))

@@ -30,7 +30,8 @@ from lmmediag.mixed.core.uncertainty.estimated_variances import (
 from lmmediag.mixed.core.uncertainty.information import Uncertainty
 from lmmediag.mixed.core.uncertainty.sandwich import coefficient_covariance, coefficient_shift
 from lmmediag.mixed.core.uncertainty.small_sample import SmallSample, kenward_roger, satterthwaite
-from lmmediag.mixed.naming import clusterings, effect_names
+from lmmediag.mixed.drawing import Draw
+from lmmediag.mixed.naming import RESIDUAL, clusterings, effect_names
 from lmmediag.storage.relearning import keeping_first_rows
 from lmmediag.support.arrays import FloatArray, IntArray
 from lmmediag.support.threads import row_work
@@ -95,8 +96,8 @@ class FitRecord:
         """Whether `fit` is the whole estimator, so that the core can repeat it on other data."""
         return True
 
-    def simulated(self, rng: np.random.Generator) -> Design:
-        """New readings and responses from an estimator that is not `is_one_stage`."""
+    def draw(self, rng: np.random.Generator) -> Draw:
+        """New readings and responses, for an estimator that is not `is_one_stage`."""
         raise NotImplementedError
 
     def with_errors(self, covariance: FloatArray) -> FitRecord:
@@ -181,6 +182,9 @@ class FitRecord:
     def _covariance(self) -> FloatArray:
         if self.jackknife is not None:
             return self.jackknife.covariance
+        return self._model_covariance()
+
+    def _model_covariance(self) -> FloatArray:
         with self.fit.problem.threads():
             return coefficient_covariance(self.fit, self.options.cov_type)
 
@@ -269,6 +273,12 @@ class FitRecord:
         return pd.Series(covariance.to_numpy().diagonal().copy(), index=covariance.index)
 
     @property
+    def all_variances(self) -> pd.Series:
+        """`vcomp`, and any residual variance."""
+        own = {} if self.design.link else {RESIDUAL: self.scale}
+        return pd.Series([*self.vcomp, *own.values()], [*self.vcomp.index, *own], float)
+
+    @property
     def log_column_scale(self) -> float:
         """log|A| in the caller's units, less log|A| in standardized ones."""
         return -2 * float(np.log(np.abs(self.fit.problem.transform.diagonal()[:-1])).sum())
@@ -284,7 +294,7 @@ class FitRecord:
     @property
     def n_parameters(self) -> int:
         """As lme4 counts them."""
-        return self.fit.problem.n_fixed + self.fit.problem.components.size + 1
+        return self.fit.problem.n_fixed + self.fit.problem.components.size + (not self.design.link)
 
     @property
     def aic(self) -> float:

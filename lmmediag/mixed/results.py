@@ -3,43 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import cached_property
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from lmmediag.base.coefficients import Coefficients
-from lmmediag.base.results import ResultsBase
 from lmmediag.diagnostics.curvature import LocalInfluence
 from lmmediag.diagnostics.envelope import Envelope
 from lmmediag.diagnostics.findings import check_summary
-from lmmediag.diagnostics.labels import label_positions
-from lmmediag.formula import Design, caller_namespace
-from lmmediag.formula.update import updated_design
 from lmmediag.mixed.checks.findings import all_findings
 from lmmediag.mixed.core import shrinkage
-from lmmediag.mixed.display import broom, paper_table, plots
-from lmmediag.mixed.display.random_effects import covariances_by_group, ranef, series_by_group
+from lmmediag.mixed.display import broom, plots
 from lmmediag.mixed.display.report import write_report
 from lmmediag.mixed.display.summary import summarize
-from lmmediag.mixed.inference import comparisons, explained, terms
-from lmmediag.mixed.inference.bootstrap import Bootstrap, bootstrap
+from lmmediag.mixed.inference import comparisons, explained
 from lmmediag.mixed.inference.intervals import Prediction, get_prediction
 from lmmediag.mixed.inference.means import MarginalMeans, marginal_means
 from lmmediag.mixed.inference.prediction import predict, simulate
-from lmmediag.mixed.inference.sensitivity import Sensitivity, sensitivity
 from lmmediag.mixed.inference.variance_table import VarianceTable
 from lmmediag.mixed.influence.envelopes import MixedSimulator
 from lmmediag.mixed.influence.local import local_influence
 from lmmediag.mixed.influence.outliers import outlier_test, residuals
 from lmmediag.mixed.influence.results import MixedMEInfluence, influence_of
 from lmmediag.mixed.influence.sway import sway
-from lmmediag.mixed.naming import group_codes
 from lmmediag.mixed.record import FitRecord
-from lmmediag.mixed.saving import load_fit, save_fit
+from lmmediag.mixed.results_base import MixedResultsBase
+from lmmediag.mixed.saving import dump_fit, load_fit
 from lmmediag.output.summary import Summary
+from lmmediag.storage.archive import Record
 from lmmediag.support.arrays import FloatArray, IntArray
 from lmmediag.support.files import FilePath
 from lmmediag.support.parallel import Seed
@@ -47,10 +38,9 @@ from lmmediag.support.parallel import Seed
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-    from statsmodels.stats.contrast import MultiCompResult
 
 
-class MixedMEResults(ResultsBase):
+class MixedMEResults(MixedResultsBase):
     """A fitted mixed model, from `MixedMEModel.fit` or one of its variants.
 
     The names are those of statsmodels' ``MixedLMResults`` and of lme4, except that `params` holds
@@ -72,49 +62,22 @@ class MixedMEResults(ResultsBase):
         The constant of a Liu or ridge fit.
     """
 
-    _model_class: ClassVar[Any]  # set by the model's module, which imports this one
-
     def __init__(self, model: Any, record: FitRecord) -> None:
-        self.model, self._record = model, record
-        fit, request = record.fit, record.options.shrinkage
-        self.nobs, self.df_resid = fit.problem.nobs, fit.problem.nobs - fit.problem.n_fixed
-        self.scale, self.converged = record.scale, fit.converged
-        self.reml, self.method = fit.settings.reml, fit.settings.method
-        self.cov_type = record.options.cov_type
+        super().__init__(model, record)
+        settings, request = record.fit.settings, record.options.shrinkage
+        self.scale, self.reml, self.method = record.scale, settings.reml, settings.method
         self.d = request.value if request and request.kind == "liu" else None
         self.alpha = request.value if request and request.kind == "ridge" else None
 
-    @classmethod
-    def _of(cls, record: FitRecord) -> MixedMEResults:
-        return cls(cls._model_class._from_design(record.source), record)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.model, self._record)
-
-    def __repr__(self) -> str:
-        name = self.model.formula or self.model.endog_names
-        return f"<MixedMEResults {name}: {self.nobs:,} rows; see summary()>"
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
-
-    @property
-    def _coefficients(self) -> Coefficients:
-        return self._record.coefficients
-
-    @property
-    def _design(self) -> Design:  # type: ignore[override]
-        return self._record.design
-
-    def _without(self, rows: IntArray) -> MixedMEResults:
-        record = self._record.without(rows)
-        return type(self)(self.model._from_design(record.source), record)
-
-    def _groups(self, by: Any) -> tuple[IntArray, pd.Index]:
-        return group_codes(self._record.design, by)
-
     def _sway(self, name: str, codes: IntArray) -> tuple[FloatArray, FloatArray]:
         return sway(self._record, name, codes)
+
+    def _document(self) -> Record:
+        return dump_fit(self._record)
+
+    @classmethod
+    def _from_document(cls, document: Record, namespace: Mapping[str, Any], file: str) -> Any:
+        return cls._of(load_fit(document, namespace, file))
 
     def _simulator(self, influence: MixedMEInfluence) -> MixedSimulator:
         return MixedSimulator(influence)
@@ -125,50 +88,7 @@ class MixedMEResults(ResultsBase):
         arrays = {"params": self.params.to_numpy(), "resid": self.resid.to_numpy()}
         return SimpleNamespace(model=self.model, **arrays)
 
-    # maketables' plug-in protocol
-
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        return paper_table.coefficient_table(self._record)
-
-    @property
-    def __maketables_depvar__(self) -> str:
-        return self._record.design.endog_name
-
-    @property
-    def __maketables_default_stat_keys__(self) -> list[str]:
-        return list(paper_table.default_statistics(self._record))
-
-    def __maketables_stat__(self, key: str) -> float | None:
-        return paper_table.statistic(self._record, key)
-
     # Estimates
-
-    @property
-    def params(self) -> pd.Series:
-        """The fixed effects."""
-        paper_table.put_plug_in_first(MixedMEResults)
-        return self._record.params
-
-    @property
-    def fe_params(self) -> pd.Series:
-        """The fixed effects, under statsmodels' other name."""
-        return self.params
-
-    @property
-    def bse_fe(self) -> pd.Series:
-        """Their standard errors, under statsmodels' other name."""
-        return self.bse
-
-    @property
-    def cov_re(self) -> pd.DataFrame:
-        """The covariance of the random effects: one block for each term."""
-        return self._record.cov_re
-
-    @property
-    def vcomp(self) -> pd.Series:
-        """The variances of the random effects: ``g`` for an intercept, ``x|g`` for a slope."""
-        return self._record.vcomp
 
     @property
     def bse_re(self) -> pd.Series:
@@ -200,31 +120,6 @@ class MixedMEResults(ResultsBase):
         return VarianceTable(self._record).frame(alpha, method)
 
     @property
-    def is_singular(self) -> bool:
-        """Whether a variance is zero or a correlation is ±1."""
-        return self._record.fit.is_singular
-
-    @property
-    def llf(self) -> float:
-        """The corrected log-likelihood, restricted under REML."""
-        return self._record.llf
-
-    @property
-    def aic(self) -> float:
-        """Akaike's criterion, counting parameters as lme4 does."""
-        return self._record.aic
-
-    @property
-    def bic(self) -> float:
-        """Schwarz's criterion, counting parameters as lme4 does."""
-        return self._record.bic
-
-    @property
-    def df_model(self) -> int:
-        """The number of fixed effects, less one for an intercept."""
-        return explained.model_df(self._record)
-
-    @property
     def rsquared_marginal(self) -> float:
         """The share of the response's variance that the fixed effects explain, free of error."""
         return explained.variance_shares(self._record).r2_marginal
@@ -243,41 +138,6 @@ class MixedMEResults(ResultsBase):
     def condition_number(self) -> float:
         """The square root of the eigenvalue ratio of the corrected information, unscaled."""
         return shrinkage.condition_number(self._record.fit)
-
-    @property
-    def vif(self) -> pd.Series:
-        """Variance inflation factors from the corrected information, for all but the intercept."""
-        return self._record.vif
-
-    def ranef(self) -> dict[str, pd.DataFrame]:
-        """Give the predicted random effects, as lme4 does.
-
-        Returns
-        -------
-        dict of DataFrame
-            For each grouping factor, a row for each level and a column for each effect.
-        """
-        return ranef(self._record)
-
-    @cached_property
-    def random_effects(self) -> dict[Any, pd.Series]:
-        """A Series for each group, as in MixedLM; keyed by (factor, level) if there are several."""
-        return series_by_group(self._record)
-
-    @cached_property
-    def random_effects_cov(self) -> dict[Any, pd.DataFrame]:
-        """The covariance of each group's effects given the data, keyed as `random_effects`."""
-        return covariances_by_group(self._record)
-
-    @property
-    def resid(self) -> pd.Series:
-        """The conditional residuals, y − Xβ − Ub."""
-        return self._record.resid
-
-    @property
-    def fittedvalues(self) -> pd.Series:
-        """Xβ + Ub, with any offset."""
-        return self._record.fittedvalues
 
     def residuals(self, kind: str = "conditional", scaling: str = "raw") -> pd.Series:
         """Give residuals of either kind, on any scale.
@@ -379,24 +239,6 @@ class MixedMEResults(ResultsBase):
 
     # Tests of terms and levels
 
-    def anova(self, type: int = 3) -> pd.DataFrame:
-        """Test each fixed term, in a way that does not depend on the factors' contrasts.
-
-        Parameters
-        ----------
-        type : {3, 2}, default 3
-            Type 3 tests a term averaged equally over the levels of factors that it interacts
-            with; type 2 tests it as if those interactions were absent. In both, a covariate that
-            it interacts with is at zero, as in lmerTest.
-
-        Returns
-        -------
-        DataFrame
-            ``F``, ``df_num``, ``df_denom`` and ``pvalue`` by term. `df_denom` follows the fit's
-            `ddf`, and is infinite without one.
-        """
-        return terms.anova(self._record, type)
-
     def marginal_means(
         self, specs: Any, *, by: Any = None, at: Any = None, slope_of: Any = None
     ) -> MarginalMeans:
@@ -422,35 +264,6 @@ class MixedMEResults(ResultsBase):
             With `summary_frame`, `pairs`, `contrast` and `plot`.
         """
         return marginal_means(self._record, specs, by, at, slope_of)
-
-    def t_test_pairwise(
-        self,
-        term_name: str,
-        method: str | Sequence[str] = "hs",
-        alpha: float = 0.05,
-        factor_labels: Any = None,
-    ) -> MultiCompResult:
-        """Compare every two levels of a factor by its own coefficients, as statsmodels does.
-
-        Where the factor is in an interaction, use `marginal_means` to average over the others.
-
-        Parameters
-        ----------
-        term_name : str
-            The factor, as in the formula.
-        method : str or list of str, default "hs"
-            Corrections that ``statsmodels.stats.multitest.multipletests`` knows.
-        alpha : float, default 0.05
-            The familywise level.
-        factor_labels : list of str, optional
-            Names to use for the levels.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.MultiCompResult
-            The table is its `result_frame`.
-        """
-        return terms.t_test_pairwise(self._record, term_name, method, alpha, factor_labels)
 
     # Diagnostics
 
@@ -580,45 +393,6 @@ class MixedMEResults(ResultsBase):
 
     # Other fits
 
-    def refit(self, drop: Any) -> MixedMEResults:
-        """Fit the same model, with the same options, without some rows.
-
-        The columns of the design, the error variances and any d or alpha stay as they are, so the
-        coefficients mean the same in both fits. A standardized penalty is scaled to the rows that
-        remain, whereas ``influence(method="refit")`` holds it too. If a factor loses a level, its
-        column is dropped and named in the summary; a lost reference gives way to the next level.
-
-        Parameters
-        ----------
-        drop : label or list of labels
-            Labels from the data's index. A label that repeats drops all its rows.
-
-        Returns
-        -------
-        MixedMEResults
-        """
-        return self._without(label_positions(self._record.design.index, drop))
-
-    def update(self, formula: str) -> MixedMEResults:
-        """Fit a changed formula to the rows of this fit, with the same weights and options.
-
-        Rows that this fit left out stay out, so a smaller model can be passed to `compare`.
-
-        Parameters
-        ----------
-        formula : str
-            As in R, ``.`` stands for what was there: ``". ~ . + x"``, ``". ~ . - (1|g)"``.
-
-        Returns
-        -------
-        MixedMEResults
-        """
-        design = updated_design(self._record.source, formula, caller_namespace())
-        options = self._record.options
-        if options.method == "zare" and any(len(term.columns) > 1 for term in design.random):
-            options = replace(options, method=None)
-        return self._of(self._record.refit(design, options))
-
     def compare_deleted(self, sets: Any) -> pd.DataFrame:
         """Set the fit beside refits without some rows, as in Zare and Rasekh's tables 1 to 3.
 
@@ -635,86 +409,6 @@ class MixedMEResults(ResultsBase):
             and the random effects; the last is NaN for a singular fit.
         """
         return comparisons.compare_deleted(self._record, sets)
-
-    def compare_naive(self) -> pd.DataFrame:
-        """Set the fit beside the one that ignores the measurement error.
-
-        Returns
-        -------
-        DataFrame
-            ``naive`` and ``corrected`` coefficients and variances, the coefficients' standard
-            errors, and the ``% change`` that the correction makes.
-        """
-        return comparisons.compare_naive(self._record)
-
-    def me_sensitivity(
-        self,
-        variances: Any = None,
-        *,
-        covariate: str | None = None,
-        n_points: int = 20,
-        alpha: float = 0.05,
-    ) -> Sensitivity:
-        """Fit the model over a range of error variances, for when the true one is a guess.
-
-        Parameters
-        ----------
-        variances : array_like, optional
-            The variances to try; where they differ by row, their mean. The default runs from zero
-            to just short of where the fit breaks down.
-        covariate : str, optional
-            Whose error to vary, if several have one. The others and the correlations are held.
-        n_points : int, default 20
-            How many variances the default range has.
-        alpha : float, default 0.05
-            One minus the level of the confidence intervals.
-
-        Returns
-        -------
-        Sensitivity
-            With `summary_frame` and `plot`.
-        """
-        return sensitivity(self._record, variances, covariate, n_points, alpha)
-
-    def bootstrap(
-        self,
-        n_boot: int = 999,
-        *,
-        method: str = "parametric",
-        by: Any = None,
-        seed: Seed = None,
-        n_jobs: int | None = 1,
-        progress: bool = False,
-    ) -> Bootstrap:
-        """Draw the bootstrap distribution of the coefficients and variances.
-
-        Parameters
-        ----------
-        n_boot : int, default 999
-            The number of replicates.
-        method : {"parametric", "groups"}, default "parametric"
-            Simulate new random effects, residuals and measurement errors from the fit; or draw
-            whole groups with replacement, which does not assume normality.
-        by : str or Series, optional
-            The groups to draw. The default is the outermost grouping factor. In a crossed design
-            it must be given, and the other factors' levels are treated as fixed.
-        seed : int or numpy.random.Generator, optional
-            Makes the result repeatable, whatever `n_jobs` is.
-        n_jobs : int or None, default 1
-            Workers: -1 for all, None to follow ``joblib.parallel_config``.
-        progress : bool, default False
-            Whether to show a progress bar.
-
-        Returns
-        -------
-        Bootstrap
-
-        Warns
-        -----
-        ConvergenceWarning
-            If some replicates could not be fitted.
-        """
-        return bootstrap(self._record, n_boot, method, by, seed, n_jobs, progress)
 
     # Output
 
@@ -832,45 +526,6 @@ class MixedMEResults(ResultsBase):
         """
         return plots.plot_qq(self._record, kind, n_labels, ax)
 
-    def plot_ranef_qq(
-        self, effect: str | None = None, *, n_labels: int = 3, ax: Axes | None = None
-    ) -> Figure:
-        """Draw a normal quantile plot of predicted random effects.
-
-        Parameters
-        ----------
-        effect : str, optional
-            A label of `vcomp`. The default is the first.
-        n_labels, ax
-            As for `plot_residuals`.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        return plots.plot_ranef_qq(self._record, effect, n_labels, ax)
-
-    def plot_ranef(
-        self, effect: str | None = None, *, alpha: float = 0.05, ax: Axes | None = None
-    ) -> Figure:
-        """Draw a caterpillar plot: the groups' predicted effects in order, with their intervals.
-
-        Parameters
-        ----------
-        effect : str, optional
-            A label of `vcomp`. The default is the first.
-        alpha : float, default 0.05
-            One minus the level of the intervals, which come from `random_effects_cov`.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw. The default is a new figure.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            Of more than 2,000 groups, that many are drawn, evenly spaced in rank.
-        """
-        return plots.plot_ranef(self._record, effect, alpha, ax)
-
     def plot_effect(
         self,
         name: Any,
@@ -928,54 +583,3 @@ class MixedMEResults(ResultsBase):
             An existing file is replaced only once the new one is complete.
         """
         write_report(self, path)
-
-    def save(self, path: FilePath) -> None:
-        """Write the fit to a file that `load` opens, in this release and in later ones.
-
-        The file is a zip of JSON and NumPy arrays, not a pickle. It holds every column of the
-        rows in the fit, so share it only with those who may see the data.
-
-        Parameters
-        ----------
-        path : str or path-like
-            Any name, such as ``"fit.lmmediag"``. An existing file is replaced only once the new
-            one is complete.
-
-        Raises
-        ------
-        DataError
-            If the file cannot be written, or the fit uses labels that cannot be stored, such as
-            objects of your own class.
-
-        Warns
-        -----
-        LmmediagWarning
-            If such a column, which the fit does not use, is left out.
-        """
-        save_fit(path, self._record)
-
-    @classmethod
-    def load(cls, path: FilePath, *, namespace: Mapping[str, Any] | None = None) -> MixedMEResults:
-        """Read a fit that `save` wrote, without fitting it again.
-
-        The file holds a formula, which is code that `predict` runs on new data, so take saved
-        models only from people you trust.
-
-        Parameters
-        ----------
-        path : str or path-like
-            The saved file.
-        namespace : mapping, optional
-            Your own functions that the formula calls, by name. Those not given are looked for
-            where `load` is called. Only `predict` on new data needs them.
-
-        Returns
-        -------
-        MixedMEResults
-
-        Raises
-        ------
-        DataError
-            If the file is missing, damaged, not a saved model, or in a newer format.
-        """
-        return cls._of(load_fit(path, namespace, caller_namespace()))

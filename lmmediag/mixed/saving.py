@@ -1,6 +1,5 @@
 """Save a mixed model's fit as its design, options and variance ratios, and rebuild it."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lmmediag.base.clusters import cluster_names
-from lmmediag.exceptions import LmmediagError, LmmediagWarning
+from lmmediag.exceptions import LmmediagWarning
 from lmmediag.mixed.calibrated import CalibratedRecord
 from lmmediag.mixed.calibration import Calibration
 from lmmediag.mixed.core.components import Components
@@ -16,24 +15,22 @@ from lmmediag.mixed.core.estimate import FitOptions
 from lmmediag.mixed.core.fit import Fit
 from lmmediag.mixed.core.shrinkage import Shrinkage, choose_penalty
 from lmmediag.mixed.record import FitRecord, problem_of
-from lmmediag.storage.archive import Record, reading, write_archive
+from lmmediag.storage.archive import Record
 from lmmediag.storage.design import dump_design, load_design, numbers
 from lmmediag.storage.misreading import misread_parts
 from lmmediag.support.arrays import FloatArray
-from lmmediag.support.files import FilePath, check_writable
 from lmmediag.support.warn import warn_at_caller
 
 _AGREEMENT = 1e-4  # of the response's standard deviation about the fixed effects
 
 
-def save_fit(path: FilePath, record: FitRecord) -> None:
-    """Write the file."""
+def dump_fit(record: FitRecord) -> Record:
+    """What the file holds."""
     design, fit, options = record.source, record.fit, record.options
-    check_writable(path)
     document = {
-        "options": _dump_options(options, fit.settings.method),
+        "options": dump_options(options, fit.settings.method),
         "estimates": {
-            "ratio_roots": _ratio_roots(fit.problem.components, fit.theta),
+            "ratio_roots": ratio_roots(fit.problem.components, fit.theta),
             "params": fit.problem.coefficients(fit.weights),
             "scale": record.scale,
             "converged": bool(fit.converged),
@@ -44,46 +41,40 @@ def save_fit(path: FilePath, record: FitRecord) -> None:
     if isinstance(record, CalibratedRecord):
         first = record.calibration
         document["calibration"] = {"covariances": first and first.posterior.model.matrices}
-    write_archive(path, document)
+    return document
 
 
-def load_fit(path: FilePath, namespace: Any, callers: Mapping[str, Any]) -> FitRecord:
-    """Read the file, and evaluate the model once at its variance ratios."""
-    if namespace is not None and not isinstance(namespace, Mapping):
-        raise LmmediagError(
-            f"namespace must map names to objects, as in {{'f': f}}; got {namespace!r}."
-        )
-    with reading(path) as document:
-        design = load_design(document["design"], {**callers, **(namespace or {})})
-        options, estimates = _load_options(document["options"]), document["estimates"]
-        stored, calibration = document.get("calibration"), None
-        if stored and stored["covariances"]:
-            calibration = Calibration.of(design, stored["covariances"])
-            design = calibration.applied(design)
-        problem = problem_of(design)
-        theta = _theta(problem.components, estimates["ratio_roots"])
-        fit = Fit.at(problem, options.settings(problem), theta)
-        if options.shrinkage is not None:
-            penalty = choose_penalty(options.shrinkage, fit, design.exog)[1]
-            fit = Fit.at(problem, replace(fit.settings, penalty=penalty), theta)
-        if not np.isfinite(fit.state.deviance):
-            raise ValueError("the model cannot be evaluated at its estimates")
-        fit = replace(fit, converged=estimates["converged"], iterations=estimates["iterations"])
-        record = FitRecord(design, fit, options)
-        if stored:
-            record = CalibratedRecord(design, fit, options, calibration=calibration)
-        agrees = _agrees(record, estimates)
+def load_fit(document: Record, namespace: Mapping[str, Any], file: str) -> FitRecord:
+    """Evaluate the model once at its variance ratios."""
+    design = load_design(document["design"], namespace)
+    options, estimates = load_options(document["options"]), document["estimates"]
+    stored, calibration = document.get("calibration"), None
+    if stored and stored["covariances"]:
+        calibration = Calibration.of(design, stored["covariances"])
+        design = calibration.applied(design)
+    problem = problem_of(design)
+    theta = theta_of(problem.components, estimates["ratio_roots"])
+    fit = Fit.at(problem, options.settings(problem), theta)
+    if options.shrinkage is not None:
+        penalty = choose_penalty(options.shrinkage, fit, design.exog)[1]
+        fit = Fit.at(problem, replace(fit.settings, penalty=penalty), theta)
+    if not np.isfinite(fit.state.deviance):
+        raise ValueError("the model cannot be evaluated at its estimates")
+    fit = replace(fit, converged=estimates["converged"], iterations=estimates["iterations"])
+    record = FitRecord(design, fit, options)
+    if stored:
+        record = CalibratedRecord(design, fit, options, calibration=calibration)
     misread = misread_parts(record.source)
     if misread:
         warn_at_caller(
-            f"The fit in {os.fspath(path)!r} is as it was saved, but the release that made it "
+            f"The fit in {file!r} is as it was saved, but the release that made it "
             f"misread this in its formula, or may have: {'; '.join(misread)}. Fit again from the "
             "formula and your data.",
             LmmediagWarning,
         )
-    if not agrees:
+    if not _agrees(record, estimates):
         warn_at_caller(
-            f"The estimates rebuilt from {os.fspath(path)!r} differ from those that were saved. "
+            f"The estimates rebuilt from {file!r} differ from those that were saved. "
             "The file may have been edited; call .model.fit() to fit it afresh.",
             LmmediagWarning,
         )
@@ -102,7 +93,7 @@ def _agrees(record: FitRecord, estimates: Record) -> bool:
     return bool(max(shift - rounding, abs(sd - saved_sd)) <= allowed)
 
 
-def _ratio_roots(components: Components, theta: FloatArray) -> list[FloatArray]:
+def ratio_roots(components: Components, theta: FloatArray) -> list[FloatArray]:
     """For each term, L with Γ = LL' in the caller's units.
 
     Γ itself would lose its digits, and its rank, where a slope's covariate is far from zero.
@@ -111,7 +102,8 @@ def _ratio_roots(components: Components, theta: FloatArray) -> list[FloatArray]:
     return [block.basis @ root[block.slots, block.slots] for block in components.blocks]
 
 
-def _theta(components: Components, roots: list[FloatArray]) -> FloatArray:
+def theta_of(components: Components, roots: list[FloatArray]) -> FloatArray:
+    """The reverse of `ratio_roots`."""
     gamma = components.matrix(np.zeros(components.size))
     for block, stored in zip(components.blocks, roots, strict=True):
         root = np.linalg.solve(block.basis, numbers(stored, *block.basis.shape))
@@ -119,7 +111,8 @@ def _theta(components: Components, roots: list[FloatArray]) -> FloatArray:
     return components.entries(gamma)
 
 
-def _dump_options(options: FitOptions, method: str) -> Record:
+def dump_options(options: FitOptions, method: str) -> Record:
+    """With the solver that was used."""
     request, shrinkage = options.shrinkage, None
     if request is not None:
         shrinkage = {
@@ -133,16 +126,19 @@ def _dump_options(options: FitOptions, method: str) -> Record:
         "cov_type": options.cov_type,
         "cluster": options.cluster and list(options.cluster),
         "ddf": options.ddf,
+        "n_agq": int(options.n_agq),
         "maxiter": int(options.maxiter),
         "tol": float(options.tol),
         "shrinkage": shrinkage,
     }
 
 
-def _load_options(record: Record) -> FitOptions:
+def load_options(record: Record) -> FitOptions:
+    """The reverse of `dump_options`."""
     stored, shrinkage = record["shrinkage"], None
     if stored is not None:
         shrinkage = Shrinkage(stored["kind"], float(stored["value"]), stored["standardize"])
     names = ("reml", "method", "cov_type", "ddf", "maxiter", "tol")
     cluster = cluster_names(record["cov_type"], record.get("cluster"))
-    return FitOptions(**{n: record[n] for n in names}, shrinkage=shrinkage, cluster=cluster)
+    given = {name: record[name] for name in names} | {"n_agq": record.get("n_agq", 1)}
+    return FitOptions(**given, shrinkage=shrinkage, cluster=cluster)

@@ -3,7 +3,7 @@
 import json
 import os
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from io import BytesIO
 from math import prod
@@ -12,28 +12,28 @@ from typing import Any, BinaryIO, TypeAlias
 import numpy as np
 
 from lmmediag._version import __version__
-from lmmediag.exceptions import DataError, MemoryLimitError
+from lmmediag.exceptions import DataError, LmmediagError, MemoryLimitError
 from lmmediag.storage.values import require_room
 from lmmediag.support.files import FilePath, atomic_write, local_path
 
 Record: TypeAlias = dict[str, Any]
 
 VERSION = 2
-_FORMAT = "lmmediag.MixedMEResults"
+_PREFIX = "lmmediag."
 _HEADER = "lmmediag.json"
 _DOCUMENT = "model.json"
 _JSON_GROWTH = 25  # the most bytes of Python objects for one of JSON
 _FIRST_NAME_AT = 30  # in any zip file
-_FOREIGN = "It is not a model written by MixedMEResults.save()."
+_FOREIGN = "It is not a model written by save()."
 
 
 class _Refusal(Exception):
     """Why a file that may be intact is not read."""
 
 
-def write_archive(path: FilePath, document: Record) -> None:
+def write_archive(path: FilePath, kind: str, document: Record) -> None:
     """Write JSON values, among which arrays and bytes become members of their own."""
-    header = {"format": _FORMAT, "version": VERSION, "written_by": __version__}
+    header = {"format": _PREFIX + kind, "version": VERSION, "written_by": __version__}
     with atomic_write(path) as stream, zipfile.ZipFile(stream, "w") as archive:
 
         def add(name: str, content: bytes | str, *, compress: bool = True) -> None:
@@ -58,8 +58,8 @@ def write_archive(path: FilePath, document: Record) -> None:
 
 
 @contextmanager
-def reading(path: FilePath) -> Iterator[Record]:
-    """The document in a file. A failure to make sense of it, here or in the block, is damage."""
+def reading(path: FilePath) -> Iterator[tuple[str, Record]]:
+    """A file's kind of fit and its document. Failing on it, here or in the block, is damage."""
     file, cannot = local_path(path), f"Cannot load {os.fspath(path)!r}."
     try:
         stream = open(file, "rb")  # noqa: SIM115
@@ -83,7 +83,24 @@ def reading(path: FilePath) -> Iterator[Record]:
         ) from error
 
 
-def _document(stream: BinaryIO) -> Record:
+def read_results(
+    path: FilePath, class_of: Callable[[str], Any], namespace: Any, callers: Mapping[str, Any]
+) -> Any:
+    """The fit in a file. `class_of` gives the class to read its kind with, or None."""
+    if namespace is not None and not isinstance(namespace, Mapping):
+        raise LmmediagError(
+            f"namespace must map names to objects, as in {{'f': f}}; got {namespace!r}."
+        )
+    with reading(path) as (kind, document):
+        results = class_of(kind)
+        if results is None or not kind.endswith("Results"):
+            raise _Refusal(_FOREIGN)
+        if kind not in [each.__name__ for each in results.__mro__]:
+            raise _Refusal(f"It holds a {kind}. Open it with lmmediag.load().")
+        return results._from_document(document, {**callers, **(namespace or {})}, os.fspath(path))
+
+
+def _document(stream: BinaryIO) -> tuple[str, Record]:
     start = stream.read(_FIRST_NAME_AT + len(_HEADER))
     if not start:
         raise _Refusal("It is empty. Copy it again, or fit and save the model again.")
@@ -101,7 +118,7 @@ def _document(stream: BinaryIO) -> Record:
         sizes = {member.filename: member.file_size for member in archive.filelist}
         size = 2 * sum(sizes.values()) + _JSON_GROWTH * (sizes[_HEADER] + sizes.get(_DOCUMENT, 0))
         require_room(size / 8)
-        _check_header(json.loads(archive.read(_HEADER)))
+        kind = _kind(json.loads(archive.read(_HEADER)))
         checked = size
         members: dict[str, Any] = {}
 
@@ -122,7 +139,7 @@ def _document(stream: BinaryIO) -> Record:
                 checked = size
             return members[name]
 
-        return json.loads(archive.read(_DOCUMENT), object_hook=resolve)
+        return kind, json.loads(archive.read(_DOCUMENT), object_hook=resolve)
 
 
 def _array(content: bytes) -> Any:
@@ -135,12 +152,13 @@ def _array(content: bytes) -> Any:
     return np.lib.format.read_array(BytesIO(content), allow_pickle=False)
 
 
-def _check_header(header: Record) -> None:
+def _kind(header: Record) -> str:
     if header["version"] > VERSION:
         raise _Refusal(
             f"It is in format {header['version']}, from lmmediag {header.get('written_by')}, and "
             f"this is lmmediag {__version__}, which reads formats up to {VERSION}. Upgrade "
             "lmmediag."
         )
-    if header["format"] != _FORMAT or header["version"] < 1:
+    if not header["format"].startswith(_PREFIX) or header["version"] < 1:
         raise _Refusal(_FOREIGN)
+    return str(header["format"].removeprefix(_PREFIX))

@@ -26,7 +26,14 @@ def dump_design(design: Design) -> Record:
     data, left_out = dump_frame(design.data, design.used_columns)
     record = {
         "formula": design.formula,
-        "response": {"name": design.endog_name, "values": design.endog, "offset": design.offset},
+        "response": {
+            "name": design.endog_name,
+            "values": design.endog,
+            "offset": design.offset,
+            "levels": design.endog_levels and list(map(dump_value, design.endog_levels)),
+            "link": design.link,
+            "trials": design.trials,
+        },
         "fixed": {
             "names": list(design.names),
             "values": design.exog,
@@ -171,6 +178,7 @@ def load_design(record: Record, namespace: Mapping[str, Any]) -> Design:
     groupings = {factor["name"]: _load_grouping(factor, n) for factor in record["factors"]}
     sources = tuple(_load_source(source, n, len(names)) for source in record["errors"]["sources"])
     covariance = numbers(record["errors"]["covariance"], len(sources), len(sources))
+    levels = response.get("levels")
     pairings = record["errors"].get("pairings", ())
     encoder = load_encoder(record["encoding"], record["formula"], snapshot, namespace)
     if isinstance(encoder, FormulaEncoder) and encoder.fixed.names != aliasing.names:
@@ -194,4 +202,7 @@ def load_design(record: Record, namespace: Mapping[str, Any]) -> Design:
         aliasing=aliasing,
         collinear=fixed.get("collinear", None if record["formula"] is None else "raise"),
         weights=_load_weights(record.get("weights"), n),
+        endog_levels=levels and (load_value(levels[0]), load_value(levels[1])),
+        link=response.get("link"),
+        trials=_optional(response.get("trials"), n),
     )

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from lmmediag.exceptions import FormulaError
-from lmmediag.formula.rlang.functions import FUNCTIONS, INSTEAD, VALUES, overrides
+from lmmediag.formula.rlang.functions import FUNCTIONS, VALUES, overrides
 from lmmediag.formula.syntax.expression import Expression, Reference
 from lmmediag.formula.table.columns import aligned, unknown_column
 from lmmediag.support.wording import suggestion
@@ -152,9 +152,7 @@ def _resolve(reference: Reference, frame: pd.DataFrame, namespace: Mapping[str, 
         raise unknown_column(name, frame)
     own = (key for key, value in namespace.items() if callable(value))
     hint = suggestion(name, [*FUNCTIONS, "me", "offset", *own])
-    if name in INSTEAD:
-        hint = f" Use {INSTEAD[name]} instead."
-    elif name in frame.columns:
+    if name in frame.columns:
         hint = f" If {name!r} is the column, an operator such as + is missing after it."
     raise FormulaError(
         f"The formula calls {name}(), which is not a known function.{hint} Your own functions "

@@ -57,10 +57,10 @@ def check_response(endog: FloatArray, offset: FloatArray | None, name: str) -> N
         )
 
 
-def check_random(terms: Sequence[RandomTerm], n: int) -> None:
+def check_random(terms: Sequence[RandomTerm], n: int, has_residual: bool = True) -> None:
     """Each term's variances must be distinct from the residual's and from every other term's."""
     for term in terms:
-        _check_levels(term, n)
+        _check_levels(term, n, has_residual)
         if term.values is not None:
             _check_slopes(term, term.values)
     for first, second in combinations(terms, 2):
@@ -77,13 +77,15 @@ def _written(term: RandomTerm) -> str:
     return f"({' + '.join(columns if '1' in columns else ['0', *columns])} | {term.factor})"
 
 
-def _check_levels(term: RandomTerm, n: int) -> None:
+def _check_levels(term: RandomTerm, n: int, has_residual: bool) -> None:
     if term.n_levels < 2:
         raise DataError(
             f"The grouping factor {term.factor!r} has only one group in the rows used, and a "
             f"variance between groups needs at least two. Remove {_written(term)}."
         )
-    if term.n_levels >= n:
+    if not has_residual and term.n_levels * len(term.columns) <= n:
+        return
+    if term.n_levels >= n and has_residual:
         raise DataError(
             f"The grouping factor {term.factor!r} has a group per row ({n:,}), so its variance "
             "cannot be told from the residual variance. Group by a column whose values repeat, "
@@ -93,7 +95,7 @@ def _check_levels(term: RandomTerm, n: int) -> None:
     if effects >= n:
         raise DataError(
             f"{_written(term)} has {effects:,} random effects for {n:,} rows, so its variances "
-            "cannot be told from the residual variance. Use fewer random slopes."
+            "cannot be told from the rows' own variation. Use fewer random slopes."
         )
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lmmediag.formula.rlang.arguments import Vector, builtins
-from lmmediag.formula.rlang.bases import BASES
+from lmmediag.formula.rlang.arguments import Vector, builtins, numeric
+from lmmediag.formula.rlang.bases import BASES, Basis
 from lmmediag.formula.rlang.contrasts import CONTRASTS
 from lmmediag.formula.rlang.elementwise import ELEMENTWISE
 from lmmediag.formula.rlang.factors import FACTORS, Factor
@@ -25,9 +25,13 @@ def _list(*values: Any) -> list[Any]:
     return list(values[0] if is_collection else values)
 
 
+def _cbind(*columns: Any) -> Basis:
+    return Basis(np.column_stack([np.asarray(numeric(column), float) for column in columns]))
+
+
 FUNCTIONS = {
     **{**ELEMENTWISE, **SUMMARIES, **BASES, **FACTORS, **CONTRASTS, **RECODINGS},
-    **builtins({"I": lambda x: x, "c": _combine, "list": _list}),
+    **builtins({"I": lambda x: x, "c": _combine, "list": _list, "cbind": _cbind}),
 }
 
 # Names that may be used without being called. A column or caller's variable takes precedence.
@@ -36,9 +40,6 @@ VALUES: dict[str, Any] = {
     **{"np": np, "pd": pd, "pi": np.pi, "Inf": np.inf, "T": True, "F": False},
     **{"float": float, "int": int, "str": str},
 }
-
-# R functions that have another spelling here.
-INSTEAD = {"cbind": "one term for each column, and one response"}
 
 _LIBRARIES = frozenset(
     {"builtins", "math", "cmath", "statistics", "numpy", "scipy", "sklearn", "patsy", "formulaic"}

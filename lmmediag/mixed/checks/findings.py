@@ -21,59 +21,67 @@ _LITTLE_ERROR = 0.1
 _CHEAP = 3_000_000
 
 
-def _p(value: float) -> str:
+def p_text(value: float) -> str:
+    """A p-value as evidence."""
     return "too few rows to test" if np.isnan(value) else f"p = {value:.2g}"
 
 
 def _refit(record: FitRecord, options: str) -> str:
-    return f"{'fit' if type(record) is FitRecord else 'fit_calibrated'}({options})"
+    is_calibrated = not (record.is_one_stage or record.design.link)
+    return f"{'fit_calibrated' if is_calibrated else 'fit'}({options})"
 
 
-def _by_clusters(record: FitRecord, finding: Finding, problem: str, other: str = "") -> Finding:
+def by_clusters(record: FitRecord, finding: Finding, problem: str, other: str = "") -> Finding:
+    """The finding as one that clustered standard errors deal with."""
     remedy = other + _refit(record, "cov_type='cluster'")
-    is_handled = record.options.cov_type == "cluster"
+    is_handled = record.jackknife is not None
     return finding._replace(remedy=remedy, problem=problem, is_handled=is_handled)
 
 
 def _tails(record: FitRecord, tests: ResidualTests) -> Finding:
     found = tests.shape
     evidence = f"skewness {found.skewness:.2f}, excess kurtosis {found.kurtosis:.2f}"
-    finding = Finding("tails", f"{evidence}; {_p(found.pvalue)}")
+    finding = Finding("tails", f"{evidence}; {p_text(found.pvalue)}")
     if not found.is_material:
         return finding
     what = "The residuals are skewed or have heavy tails, so"
     if tests.error_share < _LITTLE_ERROR:  # the coefficients' intervals then hold regardless
         problem = f"{what} a few rows may matter, and intervals for variances are too narrow."
         return finding._replace(remedy="outlier_test(stepwise=True)", problem=problem)
-    return _by_clusters(record, finding, f"{what} these intervals may be too narrow.")
+    return by_clusters(record, finding, f"{what} these intervals may be too narrow.")
 
 
 def _variance(record: FitRecord, tests: ResidualTests) -> Finding:
     found, along = tests.uneven
-    evidence = f"{found.ratio:.2g} times as large at high {along}; {_p(found.pvalue)}"
-    finding = Finding("equal variance", evidence if np.isfinite(found.pvalue) else _p(np.nan))
+    evidence = f"{found.ratio:.2g} times as large at high {along}; {p_text(found.pvalue)}"
+    finding = Finding("equal variance", evidence if np.isfinite(found.pvalue) else p_text(np.nan))
     problem = f"The residual variance changes with {along}, so these intervals may be wrong."
-    return _by_clusters(record, finding, problem) if found.is_material else finding
+    return by_clusters(record, finding, problem) if found.is_material else finding
 
 
-def _slopes(record: FitRecord, tests: ResidualTests) -> Finding:
+def slopes(record: FitRecord, tests: ResidualTests) -> Finding:
+    """Whether a random slope is missing."""
     found = tests.slope
     if found is None:
         return Finding("random slopes", "none could be added")
     finding = Finding(
         "random slopes",
         f"those of {found.term} by {found.factor} vary {found.ratio:.2g} times as much as "
-        f"expected; {_p(found.pvalue)}",
+        f"expected; {p_text(found.pvalue)}",
     )
-    pvalue = found.robust_pvalue if tests.uneven[0].is_material else found.pvalue
+    pvalue = (
+        found.robust_pvalue if record.design.link or tests.uneven[0].is_material else found.pvalue
+    )
     if not (pvalue < LEVEL and found.ratio > 1.2):
         return finding
     names = {source.name for source in record.source.errors.sources}
     parts = found.term.split(":")
     term = ":".join(f"me({part})" if part in names else part for part in parts)
-    how = " with fit_calibrated()" if names.intersection(parts) else ""
+    is_noisy, link = bool(names.intersection(parts)), record.design.link
+    how = " with fit_calibrated()" if is_noisy and not link else ""
+    other = "" if is_noisy and link == "log" else f"the term ({term}|{found.factor}){how}, or "
     problem = f"The slope of {found.term} differs by {found.factor}, so its interval is too narrow."
-    return _by_clusters(record, finding, problem, f"the term ({term}|{found.factor}){how}, or ")
+    return by_clusters(record, finding, problem, other)
 
 
 def few_groups(record: FitRecord, remedy: str) -> Finding:
@@ -125,7 +133,7 @@ def assumptions(record: FitRecord, tests: ResidualTests | None) -> list[Finding]
     found = []
     if tests is not None:
         with record.fit.problem.threads():
-            found = [check(record, tests) for check in (_tails, _variance, _slopes)]
+            found = [check(record, tests) for check in (_tails, _variance, slopes)]
     remedy = _refit(record, "reml=True, ddf='satterthwaite'")
     return [*found, few_groups(record, remedy), *_reliability(record)]
 

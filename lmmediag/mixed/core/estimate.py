@@ -29,6 +29,7 @@ class FitOptions:
     tol: float
     shrinkage: Shrinkage | None = None
     cluster: tuple[str, ...] | None = None
+    n_agq: int = 1  # a generalized model's
 
     def __post_init__(self) -> None:
         if not isinstance(self.reml, (bool, np.bool_)):

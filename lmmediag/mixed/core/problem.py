@@ -133,11 +133,7 @@ class Problem:
         root = np.sqrt(precisions) / size
         scaled = self.columns * root[:, None]
         columns, more = _standardize(scaled[:, -1], scaled[:, :-1], triangular_root(scaled[:, :-1]))
-        levels = tuple(
-            replace(level, columns=tuple(combine(column, root) for column in level.columns))
-            for level in self.layout.levels
-        )
-        layout = replace(self.layout, levels=levels)
+        layout = self.layout.times_rows(root)
         blocks = [replace(block, basis=block.basis / size) for block in self.components.blocks]
         channels = [
             replace(each, profile=combine(each.profile, root), direction=each.direction @ more)

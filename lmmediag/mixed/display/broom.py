@@ -57,7 +57,9 @@ def _tidy_fixed(record: FitRecord, alpha: float) -> pd.DataFrame:
         "statistic": record.coefficients.tvalues,
     }
     if record.coefficients.df is not None:
-        columns |= {"df": record.coefficients.df, "p.value": record.coefficients.pvalues}
+        columns["df"] = record.coefficients.df
+    if record.coefficients.df is not None or record.design.link:
+        columns["p.value"] = record.coefficients.pvalues
     columns |= {"conf.low": limits[0], "conf.high": limits[1]}
     return pd.DataFrame(columns).assign(term=r_names.fixed_names(record.design))
 
@@ -74,7 +76,8 @@ def _tidy_variances(record: FitRecord) -> pd.DataFrame:
             else:
                 ratio = covariance[i, j] / (sd[i] * sd[j] or np.nan)
                 rows.append((group, f"cor__{first}.{second}", np.clip(ratio, -1, 1)))
-    rows.append(("Residual", "sd__Observation", np.sqrt(record.scale)))
+    if not record.design.link:
+        rows.append(("Residual", "sd__Observation", np.sqrt(record.scale)))
     return pd.DataFrame(rows, columns=["group", "term", "estimate"])
 
 

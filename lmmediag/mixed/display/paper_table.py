@@ -24,7 +24,8 @@ def default_statistics(record: FitRecord) -> dict[str, float]:
     rows = {f"var({name})": value for name, value in record.vcomp.items()}
     for i, j in covariance_pairs(record.design):
         rows[f"cov({names[i]}, {names[j]})"] = covariance[i, j]
-    rows[f"var({RESIDUAL})"] = record.scale
+    if not record.design.link:
+        rows[f"var({RESIDUAL})"] = record.scale
     rows |= {f"Groups: {term.factor}": term.n_levels for term in record.design.random}
     return {**rows, "N": record.fit.problem.nobs}
 
@@ -32,7 +33,7 @@ def default_statistics(record: FitRecord) -> dict[str, float]:
 def statistic(record: FitRecord, key: str) -> float | None:
     """One of those, or one that can be asked for by name; None if the fit has no such thing."""
     if key in ("r2_marginal", "r2_conditional", "icc"):
-        return float(getattr(variance_shares(record), key))
+        return None if record.design.link else float(getattr(variance_shares(record), key))
     likelihoods = {"ll": record.llf, "aic": record.aic, "bic": record.bic}
     return {**default_statistics(record), **likelihoods}.get(key)
 

@@ -88,7 +88,13 @@ def plot_ranef(record: FitRecord, effect: str | None, alpha: float, ax: Axes | N
 
 
 def plot_effect(
-    record: FitRecord, name: Any, by: Any, at: Any, alpha: float, ax: Axes | None
+    record: FitRecord,
+    name: Any,
+    by: Any,
+    at: Any,
+    alpha: float,
+    ax: Axes | None,
+    kind: type[MarginalMeans] = MarginalMeans,
 ) -> Figure:
     """Marginal means along one column, beside those of the fit that ignores the error."""
     grid = ReferenceGrid(record.design, at)
@@ -98,9 +104,9 @@ def plot_effect(
     is_curve = name in grid.ranges and len(grid.values[name]) > 1
     if is_curve:
         grid.set(name, grid.values[name].sort_values())
-    table = MarginalMeans(record, grid, names, within, None).summary_frame(alpha)
+    table = kind(record, grid, names, within, None).summary_frame(alpha)
     if not record.source.errors.is_zero:
-        naive = MarginalMeans(naive_fit(record), grid, names, within, None)
+        naive = kind(naive_fit(record), grid, names, within, None)
         table["naive"] = naive.summary_frame()["mean"].to_numpy()
     return plot_estimates(table, len(within), record.design.endog_name, ax, as_curves=is_curve)
 

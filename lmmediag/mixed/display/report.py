@@ -174,6 +174,11 @@ def _add_assumptions(page: Page, record: FitRecord) -> None:
             partial(plot_qq, record, "conditional", _N_LABELS),
         ),
     ]
+    add_effect_plots(page, record, plots)
+
+
+def add_effect_plots(page: Page, record: FitRecord, plots: list[Plot]) -> None:
+    """These plots, and one of each random effect."""
     variances = record.vcomp
     varying = variances.index[variances > 0]
     plots += [

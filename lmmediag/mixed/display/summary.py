@@ -11,7 +11,7 @@ from lmmediag.diagnostics.labels import list_text
 from lmmediag.mixed.checks.findings import assumptions, is_cheap
 from lmmediag.mixed.checks.residuals import ResidualTests
 from lmmediag.mixed.core.identification import held_at_zero, identified_part
-from lmmediag.mixed.naming import RESIDUAL, covariance_pairs
+from lmmediag.mixed.naming import covariance_pairs
 from lmmediag.mixed.record import FitRecord
 from lmmediag.output.errors import error_table
 from lmmediag.output.summary import Summary
@@ -51,13 +51,17 @@ def _header(record: FitRecord) -> dict[str, Any]:
     return {**header, "Log-likelihood": record.llf, "AIC": record.aic, "BIC": record.bic}
 
 
-def _variances(record: FitRecord) -> pd.DataFrame:
+def variance_rows(record: FitRecord) -> pd.DataFrame:
+    """The table of variances."""
     design, covariance = record.design, record.cov_re.to_numpy()
-    variances = np.append(covariance.diagonal(), record.scale)
+    variances, names = record.all_variances.to_numpy(), record.all_variances.index
     groups = [term.n_levels for term in design.random for _ in term.columns]
-    names = [*record.vcomp.index, RESIDUAL]
     table = pd.DataFrame(
-        {"groups": np.array([*groups, None]), "variance": variances, "std dev": np.sqrt(variances)},
+        {
+            "groups": np.array([*groups, None])[: len(names)],
+            "variance": variances,
+            "std dev": np.sqrt(variances),
+        },
         index=names,
     )
     correlations: list[list[str]] = [[] for _ in names]
@@ -69,7 +73,7 @@ def _variances(record: FitRecord) -> pd.DataFrame:
     return table
 
 
-def _boundary_notes(record: FitRecord) -> list[str]:
+def boundary_notes(record: FitRecord) -> list[str]:
     """What is on the boundary. Whether a simpler term fits as well is not known from that."""
     design, fit, notes = record.design, record.fit, []
     names, covariance = record.vcomp.index, record.cov_re.to_numpy()
@@ -109,7 +113,7 @@ def _notes(record: FitRecord) -> list[str]:
     if not record.fit.converged:
         notes.append("The fit did not converge, so none of these figures can be relied on.")
     errors = record.source.errors
-    notes += [*design.aliasing.notes(), *_boundary_notes(record), *errors.notes()]
+    notes += [*design.aliasing.notes(), *boundary_notes(record), *errors.notes()]
     if not errors.is_zero and record.options.cov_type == "information":
         notes.append("These standard errors leave out the noise of the measurement error.")
     if record.options.shrinkage is not None:
@@ -131,7 +135,7 @@ def _notes(record: FitRecord) -> list[str]:
 
 def summarize(record: FitRecord, alpha: float) -> Summary:
     """The summary of a fit."""
-    tables = {"Fixed effects": record.coefficients.table(alpha), "Variances": _variances(record)}
+    tables = {"Fixed effects": record.coefficients.table(alpha), "Variances": variance_rows(record)}
     title = "Linear mixed model" if record.design.random else "Linear model"
     if record.source.errors.sources:
         tables["Measurement error"] = error_table(record.source.errors, record.reliabilities)

@@ -1,8 +1,5 @@
 """Bootstrap distributions of a mixed model's estimates."""
 
-import warnings
-from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,14 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lmmediag.exceptions import (
-    ConvergenceWarning,
-    DataError,
-    FitError,
-    LmmediagError,
-    LmmediagWarning,
-)
-from lmmediag.formula import Design
+from lmmediag.exceptions import ConvergenceWarning, DataError, FitError, LmmediagError
 from lmmediag.mixed.core.simulation.generator import DataGenerator, draw_error_covariance
 from lmmediag.mixed.core.simulation.replicates import GroupBootstrap, ParametricBootstrap
 from lmmediag.mixed.drawing import resampled
@@ -27,7 +17,7 @@ from lmmediag.output.summary import Summary
 from lmmediag.support.arrays import FloatArray, IntArray
 from lmmediag.support.options import check_alpha, check_choice, check_count
 from lmmediag.support.parallel import Seed, map_batches, replicate_rng, seed_entropy
-from lmmediag.support.warn import warn_at_caller
+from lmmediag.support.warn import quietly, warn_at_caller
 
 
 class Bootstrap:
@@ -38,7 +28,7 @@ class Bootstrap:
     params, vcomp : DataFrame
         A row for each replicate that could be fitted, indexed by its number.
     scale : Series
-        Their residual variances.
+        Their residual variances; 1 for a generalized model.
     method : str
         ``"parametric"`` or ``"groups"``.
     n_boot : int
@@ -54,7 +44,7 @@ class Bootstrap:
         self.vcomp = pd.DataFrame(table[:, end:-1], numbers, effect_names(record.design))
         self.scale = pd.Series(table[:, -1], numbers, name=RESIDUAL)
         self.method, self.n_boot, self.n_failed = method, n_boot, n_boot - len(numbers)
-        self._fitted = record.params.to_numpy(), np.append(record.vcomp, record.scale)
+        self._fitted = record.params.to_numpy(), record.all_variances.to_numpy()
 
     @property
     def bse(self) -> pd.Series:
@@ -88,7 +78,10 @@ class Bootstrap:
         -------
         Summary
         """
-        draws = self.params, pd.concat([self.vcomp, self.scale], axis=1)
+        draws = (
+            self.params,
+            pd.concat([self.vcomp, self.scale], axis=1).iloc[:, : len(self._fitted[1])],
+        )
         tables = {}
         for name, fitted, values in zip(("Fixed effects", "Variances"), self._fitted, draws):
             table = {"estimate": fitted, "bias": values.mean() - fitted, "std err": values.std()}
@@ -126,18 +119,15 @@ def _in_the_core(task: GroupBootstrap | ParametricBootstrap, start: int, stop: i
 
 
 def _from_the_start(
-    record: FitRecord,
-    draw: Callable[[np.random.Generator], Design],
-    entropy: int,
-    start: int,
-    stop: int,
+    record: FitRecord, codes: IntArray | None, entropy: int, start: int, stop: int
 ) -> FloatArray:
-    rows = []
+    rows, source = [], record.source
     for number in range(start, stop):
         rng = replicate_rng(entropy, number)
-        with warnings.catch_warnings(), suppress(LmmediagError):
-            warnings.simplefilter("ignore", LmmediagWarning)
-            design = draw(rng)
+        with quietly():
+            design = (
+                record.draw(rng).applied(source) if codes is None else resampled(source, codes, rng)
+            )
             errors = replace(design.errors, covariance=draw_error_covariance(design.errors, rng))
             again = record.refit(replace(design, errors=errors))
             if again.fit.converged and len(again.names) == len(record.names):
@@ -169,8 +159,7 @@ def bootstrap(
             task = GroupBootstrap(record.fit, codes, entropy)
         run, size = partial(_in_the_core, task), task.batch_size
     else:
-        draw = record.simulated if codes is None else partial(resampled, record.source, codes)
-        run, size = partial(_from_the_start, record, draw, entropy), GroupBootstrap.batch_size
+        run, size = partial(_from_the_start, record, codes, entropy), GroupBootstrap.batch_size
     batches = map_batches(
         run, n_boot, batch_size=size, n_jobs=n_jobs, progress=progress, label="Bootstrap"
     )

@@ -7,7 +7,7 @@ import pandas as pd
 
 from lmmediag.diagnostics.influence import warn_undefined_deletions
 from lmmediag.exceptions import LmmediagError
-from lmmediag.mixed.naming import RESIDUAL, deletion_sets
+from lmmediag.mixed.naming import deletion_sets
 from lmmediag.mixed.record import FitRecord
 from lmmediag.support.arrays import FloatArray
 
@@ -15,11 +15,11 @@ _DETERMINANTS = ["det(information, fixed)", "det(information, random)"]
 
 
 def _row_names(record: FitRecord) -> list[str]:
-    return [*record.names, *(f"var({name})" for name in [*record.vcomp.index, RESIDUAL])]
+    return [*record.names, *(f"var({name})" for name in record.all_variances.index)]
 
 
 def _estimates(record: FitRecord) -> FloatArray:
-    return np.concatenate([record.params, record.vcomp, [record.scale]])
+    return np.concatenate([record.params, record.all_variances])
 
 
 def _padded(values: pd.Series, length: int) -> FloatArray:

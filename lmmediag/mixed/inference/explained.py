@@ -54,6 +54,7 @@ def variance_shares(record: FitRecord) -> VarianceShares:
 
 def model_df(record: FitRecord) -> int:
     """The coefficients, less one if they span a constant."""
-    fixed, ones = record.fit.problem.columns[:, :-1], record.design.root_weights
+    fixed, ones = record.fit.problem.columns[:, :-1], record.fit.problem.root_weights
+    ones = np.ones(len(fixed)) if ones is None else ones
     left = ones - fixed @ np.linalg.solve(fixed.T @ fixed, fixed.T @ ones)
     return fixed.shape[1] - bool(left @ left < 1e-16 * (ones @ ones))

@@ -44,6 +44,10 @@ class MarginalMeans:
         self._families = [()] if not by else grid.cells(by).tolist()
         self._rows, self._offsets = grid.averages(by + names, slope_of)
 
+    @property
+    def _versus(self) -> str:
+        return "-"
+
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate the means with their confidence intervals.
 
@@ -91,7 +95,7 @@ class MarginalMeans:
             )
         labels = [" ".join(map(str, v)) if isinstance(v, tuple) else str(v) for v in self._levels]
         pairs, identity = list(combinations(range(len(labels)), 2)), np.eye(len(labels))
-        titles = [f"{labels[i]} - {labels[j]}" for i, j in pairs]
+        titles = [f"{labels[i]} {self._versus} {labels[j]}" for i, j in pairs]
         return self._test(
             np.array([identity[i] - identity[j] for i, j in pairs]), titles, adjust, alpha
         )
@@ -193,11 +197,18 @@ def listed_columns(grid: ReferenceGrid, specs: Any, by: Any) -> tuple[list[Any],
     return names, within
 
 
-def marginal_means(record: FitRecord, specs: Any, by: Any, at: Any, slope_of: Any) -> MarginalMeans:
+def marginal_means(
+    record: FitRecord,
+    specs: Any,
+    by: Any,
+    at: Any,
+    slope_of: Any,
+    kind: type[MarginalMeans] = MarginalMeans,
+) -> MarginalMeans:
     """The result of `MixedMEResults.marginal_means`."""
     grid = ReferenceGrid(record.design, at)
     if slope_of is not None and grid.known(slope_of) not in grid.ranges:
         raise LmmediagError(
             f"{slope_of!r} is a factor, so it has no slope. Use pairs() on its means."
         )
-    return MarginalMeans(record, grid, *listed_columns(grid, specs, by), slope_of)
+    return kind(record, grid, *listed_columns(grid, specs, by), slope_of)

@@ -15,8 +15,8 @@ from lmmediag.mixed.inference.terms import f_test
 from lmmediag.mixed.record import FitRecord
 from lmmediag.support.arrays import FloatArray
 from lmmediag.support.options import check_count, check_workers
-from lmmediag.support.parallel import Seed, map_batches, seed_entropy
-from lmmediag.support.warn import warn_at_caller
+from lmmediag.support.parallel import Seed, map_batches, replicate_rng, seed_entropy
+from lmmediag.support.warn import quietly, warn_at_caller
 
 _NO_GAIN = 1e-7  # in the deviance
 
@@ -44,17 +44,27 @@ def _likelihood_ratio(gain: float, df: int, n_variances: int) -> tuple[float, st
     return 1.0 if gain < _NO_GAIN else (chdtrc(df, gain) + fewer) / 2, name
 
 
+def _refitted(small: FitRecord, big: FitRecord, entropy: int, start: int, stop: int) -> FloatArray:
+    gains = np.full(stop - start, np.nan)
+    for number in range(start, stop):
+        with quietly():
+            draw = small.draw(replicate_rng(entropy, number))
+            first, second = (each.refit(draw.applied(each.source)) for each in (small, big))
+            if first.fit.converged and second.fit.converged:
+                gains[number - start] = max(2 * (second.llf - first.llf), 0.0)
+    return gains
+
+
 def _simulated(
     small: FitRecord, big: FitRecord, n_boot: int, entropy: int, n_jobs: int | None, progress: bool
 ) -> FloatArray:
-    task = RatioBootstrap(small.fit, big.fit, entropy)
+    task: Callable[[int, int], FloatArray] = partial(_refitted, small, big, entropy)
+    size = 8
+    if small.is_one_stage:
+        task = ratios = RatioBootstrap(small.fit, big.fit, entropy)
+        size = ratios.batch_size
     batches = map_batches(
-        task,
-        n_boot,
-        batch_size=task.batch_size,
-        n_jobs=n_jobs,
-        progress=progress,
-        label="Bootstrap",
+        task, n_boot, batch_size=size, n_jobs=n_jobs, progress=progress, label="Bootstrap"
     )
     gains = np.concatenate(list(batches))
     failed = np.isnan(gains)

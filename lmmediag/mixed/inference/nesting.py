@@ -53,7 +53,11 @@ def check_same_data(small: Design, big: Design) -> None:
             f"{len(big.index):,}), or in another order, perhaps because of missing values. Fit the "
             "larger model, and make the smaller from it with update('. ~ . - x')."
         )
-    if not np.allclose(small.endog, big.endog, rtol=1e-12, atol=0.0):
+    if small.link != big.link:
+        raise LmmediagError(f"{titles} have different families or links. Fit both with the same.")
+    if not np.all(small.trials == big.trials) or not np.allclose(
+        small.endog, big.endog, rtol=1e-12, atol=0.0
+    ):
         raise LmmediagError(f"{titles} have different responses. Fit both to the same one.")
     if not np.allclose(small.root_weights, big.root_weights, rtol=1e-12, atol=0.0):
         raise LmmediagError(f"{titles} have different weights. Fit both with the same ones.")

@@ -1,5 +1,8 @@
 """Block elimination of I + GΓ for any design: the chain level by level, then the remainder."""
 
+from __future__ import annotations
+
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -37,6 +40,12 @@ class Covariance:
         # P, but for the remainder's term
         self._head: EffectMatrix = self._plain() if space.is_plain else self._tiered()
 
+    def in_space(self, space: EffectSpace) -> Covariance:
+        """The same elimination for a weighted U, whose own U'U is `gram`."""
+        other = copy(self)
+        other.space, vars(space)["gram"] = space, self.gram
+        return other
+
     @cached_property
     def shrinkage(self) -> EffectMatrix:
         """P. A fit can mostly do without it, and so without the remainder's dense panel."""
@@ -49,14 +58,15 @@ class Covariance:
         """T = PΓ: the covariance of the random effects given y and β, over σ²."""
         return self.shrinkage.scale_columns(self.prior)
 
-    def _solve(self, projected: FloatArray) -> FloatArray:
+    def solve(self, projected: FloatArray) -> FloatArray:
+        """`whiten` in one pass, for an iteration that mends its own errors."""
         solved = self._head.T @ projected
         return solved if self._remainder is None else solved + self._remainder.whiten(projected)
 
     def whiten(self, projected: FloatArray) -> FloatArray:
         """U'Cz, from U'z. A second pass recovers the digits that a large Γ costs."""
-        solved = self._solve(projected)
-        return solved + self._solve(projected - solved - self.gram @ (self.prior @ solved))
+        solved = self.solve(projected)
+        return solved + self.solve(projected - solved - self.gram @ (self.prior @ solved))
 
     def effects(self, projected: FloatArray) -> FloatArray:
         """ΓU'Cz, from U'z."""

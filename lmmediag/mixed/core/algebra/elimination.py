@@ -32,7 +32,7 @@ _LOSSY = 1e5
 def times_by_group(layout: Layout, by_slot: FloatArray, columns: FloatArray) -> FloatArray:
     """expand(by_slot) @ columns."""
     parts = []
-    for level, span, extent in zip(layout.levels, layout.spans, layout.ranges):
+    for level, span, extent in layout.parts:
         rows = columns[extent].reshape(level.size, level.width, -1)
         product = by_slot[span, span] * rows if level.width == 1 else by_slot[span, span] @ rows
         parts.append(product.reshape(-1, *columns.shape[1:]))

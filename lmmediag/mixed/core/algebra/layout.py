@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
@@ -67,6 +67,19 @@ class Layout:
         return _consecutive([level.width * level.size for level in self.levels])
 
     @property
+    def parts(self) -> Iterator[tuple[Level, slice, slice]]:
+        """Each level with its slots and its columns of U."""
+        return zip(self.levels, self.spans, self.ranges)
+
+    def times_rows(self, factors: FloatArray) -> Layout:
+        """The layout of U with each row multiplied by its factor."""
+        levels = tuple(
+            replace(level, columns=tuple(combine(column, factors) for column in level.columns))
+            for level in self.levels
+        )
+        return replace(self, levels=levels)
+
+    @property
     def n_slots(self) -> int:
         """Nonzeros in a row of U."""
         return self.spans[-1].stop if self.levels else 0
@@ -87,7 +100,7 @@ class Layout:
         shape = (self.n_rows, self.n_slots)
         index_type = np.int32 if self.n_rows * max(self.n_slots, 1) < 2**31 else np.int64
         columns, values = np.empty(shape, dtype=index_type), np.ones(shape)
-        for level, span, extent in zip(self.levels, self.spans, self.ranges):
+        for level, span, extent in self.parts:
             for position, profile in enumerate(level.columns):
                 columns[:, span.start + position] = (
                     level.codes * np.intp(level.width) + extent.start + position

@@ -18,7 +18,7 @@ def pair_traces(
     traces, offset = np.zeros((len(directions),) * 2), layout.ranges[start].start
     levels = [
         (level, directions[:, span, span], slice(extent.start - offset, extent.stop - offset))
-        for level, span, extent in zip(layout.levels, layout.spans, layout.ranges)
+        for level, span, extent in layout.parts
     ][start:]
     for index, (one, moves, rows) in enumerate(levels):
         for other, other_moves, columns in levels[: index + 1]:

@@ -97,7 +97,7 @@ class EffectSpace:
     def _block_pattern(self) -> tuple[IntArray, ...]:
         """Each nonzero's row, column and place in `by_slot`, and where each row starts."""
         layout, pieces = self.layout, [np.zeros((3, 0), dtype=np.intp)]
-        for level, span, extent in zip(layout.levels, layout.spans, layout.ranges):
+        for level, span, extent in layout.parts:
             group, i, j = np.indices((level.size, level.width, level.width)).reshape(3, -1)
             first = extent.start + group * level.width
             entries = (span.start + i) * layout.n_slots + span.start + j

@@ -125,7 +125,7 @@ class TieredMatrix:
         for _, left, right in self.tiers:
             left = left if gram is None else gram @ left
             diagonal = row_dots(left, right)
-            for level, span, extent in zip(layout.levels, layout.spans, layout.ranges):
+            for level, span, extent in layout.parts:
                 rows = [
                     slice(extent.start + i, extent.stop, level.width) for i in range(level.width)
                 ]
@@ -231,7 +231,7 @@ class PlainMatrix:
         layout = self.layout
         values = self.values if gram is None else gram @ self.values
         sums = np.zeros((layout.n_slots, layout.n_slots))
-        for level, span, extent in zip(layout.levels, layout.spans, layout.ranges):
+        for level, span, extent in layout.parts:
             blocks = values[extent, extent].reshape((level.size, level.width) * 2)
             sums[span, span] = np.einsum("gigj->ij", blocks)
         return sums

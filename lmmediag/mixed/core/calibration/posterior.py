@@ -32,13 +32,19 @@ class Posterior:
         """x̂ − X = −NΣ⁻¹(X − mean)."""
         return self._by_row(-self._noise(self.model.residuals)[:, 0])
 
-    def draw(self, rng: np.random.Generator) -> tuple[FloatArray, FloatArray]:
-        """New readings, and the x̂ that this model gives them, both less the readings."""
-        model = self.model
-        drawn = model.draw(rng)[:, None]
-        solved = model.project(drawn) + model.fixed @ (model.fixed.T @ (drawn.T - model.mean).T)
-        moved = drawn[:, 0] - self._stack.values
-        return self._by_row(moved), self._by_row(moved - self._noise(solved)[:, 0])
+    def draw(self, rng: np.random.Generator) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """New true values, their readings, and the x̂ that this model gives; less the readings."""
+        model, (true, errors) = self.model, self.model.draw(rng)
+        left = (true + errors - model.mean)[:, None]
+        solved = model.project(left) + model.fixed @ (model.fixed.T @ left)
+        true = true - self._stack.values
+        predicted = true + errors - self._noise(solved)[:, 0]
+        return self._by_row(true), self._by_row(true + errors), self._by_row(predicted)
+
+    def draw_true(self, rng: np.random.Generator) -> FloatArray:
+        """True values that go with the readings as they are, less those."""
+        true, _, predicted = self.draw(rng)
+        return self.corrections + true - predicted
 
     def _into_rows(self, loadings: FloatArray) -> sparse.csr_array:
         entries, values = self._stack.entries, loadings * self._stack.sd

@@ -80,13 +80,23 @@ class ReadingsModel:
         """Σ⁻¹ times what the predictors leave of the vectors."""
         return self._solve(vectors) - self.fixed @ (self.fixed.T @ vectors)
 
-    def draw(self, rng: np.random.Generator) -> FloatArray:
-        """New readings."""
-        values, vectors = np.linalg.eigh(self.gamma)
-        root = self.stack.space.expand(map_eigenvalues(np.sqrt(values.clip(0)), vectors))
-        effects = root @ rng.standard_normal(self.design.shape[1])
-        own = self._sparse([np.linalg.cholesky(total) for total in self._totals])
-        return self.mean + self.design @ effects + own @ rng.standard_normal(self.stack.size)
+    def draw(self, rng: np.random.Generator) -> tuple[FloatArray, FloatArray]:
+        """New true values, and new errors."""
+
+        def root(matrices: FloatArray) -> FloatArray:
+            values, vectors = np.linalg.eigh(matrices)
+            return map_eigenvalues(np.sqrt(values.clip(0)), vectors)
+
+        def drawn(gamma: FloatArray, blocks: Sequence[FloatArray]) -> FloatArray:
+            effects = self.stack.space.expand(root(gamma)) @ rng.standard_normal(
+                self.design.shape[1]
+            )
+            own = self._sparse([root(each) for each in blocks])
+            return self.design @ effects + own @ rng.standard_normal(self.stack.size)
+
+        of_errors = self.gamma * np.isin(range(len(self.gamma)), [*self.stack.error_slots.values()])
+        residual = [total - errors for total, errors in zip(self._totals, self._errors)]
+        return self.mean + drawn(self.gamma - of_errors, residual), drawn(of_errors, self._errors)
 
     @cached_property
     def moved(self) -> FloatArray:

@@ -4,10 +4,14 @@ The factor is taken along Γ's own axes, largest first. Fixed axes would put the
 narrow curved valley whenever a correlation is near ±1 or the variances differ greatly.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from lmmediag.mixed.core.algebra.stacks import transpose
-from lmmediag.mixed.core.likelihood import Criterion, Evaluation
+from lmmediag.mixed.core.components import Components
+from lmmediag.mixed.core.likelihood import Evaluation
 from lmmediag.mixed.core.solvers.descent import Proposal
 from lmmediag.mixed.core.solvers.mending import Mender
 from lmmediag.support.arrays import FloatArray, IntArray
@@ -25,29 +29,35 @@ class Newton:
 
     curved = True
 
-    def __init__(self, criterion: Criterion, count: int) -> None:
-        self._components = components = criterion.problem.components
+    def __init__(self, components: Components, mender: Mender | None = None) -> None:
+        self._components, self._mender = components, mender
         self._same_column = components.columns[:, None] == components.columns
-        self._mender = None if criterion.has_exact_hessian else Mender(criterion, count)
 
     def propose(self, members: IntArray, theta: FloatArray, state: Evaluation) -> Proposal:
         """Newton's step, turned downhill wherever the curvature is negative."""
+        mender = self._mender
+        mend = None if mender is None else partial(mender.mend, members, theta, state)
+        return self.step(theta, state.gradient, state.traces, mend or (lambda _: state.hessian))
+
+    def step(
+        self,
+        theta: FloatArray,
+        gradient: FloatArray,
+        traces: FloatArray,
+        curvature: Callable[[FloatArray], FloatArray],
+    ) -> Proposal:
+        """The same for any criterion. `curvature` gives its Hessian in θ, and is told the axes."""
         components = self._components
         rows, columns = components.rows, components.columns
-        axes, sizes = self._anchor(theta, state.traces)
+        axes, sizes = self._anchor(theta, traces)
         factor = axes * sizes[:, None, :]
         doubled = (
-            transpose(axes)
-            @ components.matrix(state.gradient * (1.0 + components.is_variance))
-            @ axes
+            transpose(axes) @ components.matrix(gradient * (1.0 + components.is_variance)) @ axes
         )
         slopes = doubled[:, rows, columns] * sizes[:, columns]
         by_row, by_column = axes[:, :, rows], factor[:, :, columns]
         jacobian = by_row[:, rows] * by_column[:, columns] + by_column[:, rows] * by_row[:, columns]
-        hessian = state.hessian
-        if self._mender is not None:
-            hessian = self._mender.mend(members, theta, state, axes)
-        hessian = transpose(jacobian) @ hessian @ jacobian
+        hessian = transpose(jacobian) @ curvature(axes) @ jacobian
         hessian += doubled[:, rows[:, None], rows] * self._same_column
         move = np.zeros(axes.shape)
         move[:, rows, columns] = _step(slopes, np.where(np.isfinite(hessian), hessian, 0.0))

@@ -9,6 +9,7 @@ from lmmediag.mixed.core.algebra.sums import Sums
 from lmmediag.mixed.core.likelihood import Criterion, Penalty
 from lmmediag.mixed.core.problem import Problem
 from lmmediag.mixed.core.solvers.descent import Method, Solution, descend, natural_scale
+from lmmediag.mixed.core.solvers.mending import Mender
 from lmmediag.mixed.core.solvers.newton import Newton
 from lmmediag.mixed.core.solvers.start import cold_start
 from lmmediag.mixed.core.solvers.zare import Zare
@@ -39,7 +40,8 @@ def solve(criterion: Criterion, settings: Settings, start: FloatArray) -> Soluti
     components = criterion.problem.components
     method: Method = Zare(components, len(start))
     if settings.method == "newton" and components.size:
-        method = Newton(criterion, len(start))
+        mender = None if criterion.has_exact_hessian else Mender(criterion, len(start))
+        method = Newton(components, mender)
     return descend(criterion, method, start, maxiter=settings.maxiter, tol=settings.tol)
 
 

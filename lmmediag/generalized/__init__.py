@@ -1,0 +1,1 @@
+"""Mixed models for yes/no and count responses, on the weighted linear core."""

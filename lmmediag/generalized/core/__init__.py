@@ -1,0 +1,1 @@
+"""The generalized model's likelihood and solver. Arrays only."""
