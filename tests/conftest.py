@@ -15,6 +15,7 @@ SLOW = (
         "test_weights",
         "test_compare_",
         "test_for_papers",
+        "generalized/",
         "test_untidy",
         "test_calibrat",
         "test_searches",

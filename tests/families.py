@@ -3,7 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from lmmediag import GLMMEModel, LinearMEModel, MixedMEModel, NonlinearMEModel, SimultaneousModel
+from lmmediag import (
+    GeneralizedMixedMEModel,
+    GLMMEModel,
+    LinearMEModel,
+    MixedMEModel,
+    NonlinearMEModel,
+    SimultaneousModel,
+)
 
 DOSE = "I(w * as.numeric(as.character(dose)))"
 
@@ -23,6 +30,11 @@ def table(seed=0, n=72):
 def mixed(data, unit=1.0):
     formula = f"y ~ me(replicates(x, x2)) + {DOSE} + ifelse(dose == 2, z, 0) + (1|g)"
     return MixedMEModel.from_formula(formula, data).fit()
+
+
+def generalized(data, unit=1.0):
+    formula = f"count ~ me(x, sd=0.2 * unit) + {DOSE} + (1|g)"
+    return GeneralizedMixedMEModel.from_formula(formula, data, family="poisson").fit()
 
 
 def glm(data, unit=1.0):
@@ -47,4 +59,4 @@ def simultaneous(data, unit=1.0):
 
 
 # Each takes the data, and the unit in which x and x2 are given.
-FAMILIES = {fit.__name__: fit for fit in (mixed, glm, linear, nonlinear, simultaneous)}
+FAMILIES = {fit.__name__: fit for fit in (mixed, generalized, glm, linear, nonlinear, simultaneous)}

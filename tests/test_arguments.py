@@ -31,7 +31,10 @@ PRIVATE = re.compile(r"(?<![\w'])_[a-zA-Z]\w+|<locals>|<lambda>|lmmediag\.[a-z_]
 @cache
 def objects(family):
     results = FAMILIES[family](table())
-    found = [results, results.model, results.influence(), results.local_influence()]
+    found = [results, results.model, results.influence()]
+    if family == "generalized":
+        return [*found, results.get_prediction(), results.marginal_means("x", at={"x": [0, 1]})]
+    found.append(results.local_influence())
     if family == "mixed":
         found += [results.bootstrap(5, seed=0), results.me_sensitivity(n_points=3)]
         found += [results.envelope(n_sim=19, seed=0), results.get_prediction()]

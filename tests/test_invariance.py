@@ -30,7 +30,9 @@ def figures(results, data):
     order = np.argsort(periods[periods > 0] if is_system else periods)
     influence, by_vector = results.influence(), results.influence(by=data["g"].to_numpy())
     per_row = [results.fittedvalues, influence.cooks_distance[0], influence.dfbetas]
-    per_row += [influence.hat_matrix_diag, results.local_influence().total]
+    per_row.append(influence.hat_matrix_diag)
+    if hasattr(results, "local_influence"):
+        per_row.append(results.local_influence().total)
     return [
         results.tvalues,
         by_vector.cooks_distance[0],

@@ -49,6 +49,17 @@ def _separation(design: Design, criterion: Laplace, direction: FloatArray) -> Fi
     )
 
 
+def _too_much_error(design: Design) -> ErrorVarianceError:
+    errors = design.errors
+    sizes = [f"{v:.4g} for {s.name!r}" for s, v in zip(errors.sources, errors.mean_variances)]
+    return ErrorVarianceError(
+        f"The error variance, {' and '.join(sizes)}, is too large for these data: the "
+        "corrected score has no root. Check that it is a variance, in the covariate's "
+        "units. To see what the error does, fit with a smaller var= and call "
+        "me_sensitivity()."
+    )
+
+
 def _attempt(criterion: Laplace, start: FloatArray, options: FitOptions) -> Solution | None:
     try:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -72,16 +83,7 @@ def estimate(design: Design, criterion: Laplace, options: FitOptions) -> Solutio
             replace(criterion, problem=problem.with_error_scaled(share)), start, options
         )
         if solution is None or not solution.converged:
-            errors = design.errors
-            sizes = [
-                f"{v:.4g} for {s.name!r}" for s, v in zip(errors.sources, errors.mean_variances)
-            ]
-            raise ErrorVarianceError(
-                f"The error variance, {' and '.join(sizes)}, is too large for these data: the "
-                "corrected score has no root. Check that it is a variance, in the covariate's "
-                "units. To see what the error does, fit with a smaller var= and call "
-                "me_sensitivity()."
-            )
+            raise _too_much_error(design)
         start = solution.state.point
     if solution is None:
         raise FitError(
@@ -131,6 +133,8 @@ def working_model(
         return found
     # The two corrections differ at second order. Move the response so that the estimates agree.
     fit, problem = found.fit, found.fit.problem
+    if np.linalg.eigvalsh(fit.information)[0] <= 0:
+        raise _too_much_error(design)
     wanted = np.linalg.solve(problem.to_caller, params + problem.transform[:-1, -1] * problem.unit)
     score = fit.state.corrected[:-1] @ with_response(wanted)
     return linear(

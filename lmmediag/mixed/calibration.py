@@ -24,7 +24,6 @@ from lmmediag.support.threads import single_threaded_blas
 from lmmediag.support.warn import warn_at_caller
 
 _NOTHING_REAL = 1e-6  # of the readings' variance
-_IMPLAUSIBLE = 4.0  # standard errors
 
 
 def _readings(design: Design, source: ErrorSource) -> FloatArray:
@@ -61,7 +60,7 @@ def _check(model: ReadingsModel) -> None:
             "that the other covariates leave in the readings, within groups and between them. "
             "Check that it is a variance, in the covariate's units."
         )
-    for k in np.flatnonzero(model.shortfalls() > _IMPLAUSIBLE).tolist():
+    for k in model.too_even():
         warn_at_caller(
             f"The readings of {sources[k].name!r} vary clearly less, within groups or between "
             f"them, than an error variance of {variances[k]:.4g} (from {sources[k].origin}) alone "

@@ -116,8 +116,8 @@ class ReadingsModel:
         return self.moved.T @ self.project(self.moved) / 2
 
     @cached_property
-    def score(self) -> FloatArray:
-        """The gradient of the log-likelihood."""
+    def _moments(self) -> FloatArray:
+        """For each parameter, the residuals' sum of products along it, and its expectation."""
         columns, found = np.hstack([self.fixed, self.residuals]), []
         for _, sums, slots in self.stack.components:
             totals = [each @ columns for each in sums]
@@ -128,8 +128,14 @@ class ReadingsModel:
                     trace -= self.covariance.posterior.trace(gram)
                 else:
                     trace = self.covariance.block_sums[slots[a], slots[b]]
-                found.append((np.vdot(totals[a], totals[b]) - trace) / (1 + (a == b)))
-        return np.array(found)
+                products = np.sum(totals[a] * totals[b], axis=0)
+                found.append(np.array([products[-1], trace - products[:-1].sum()]) / (1 + (a == b)))
+        return np.array(found).T
+
+    @property
+    def score(self) -> FloatArray:
+        """The gradient of the log-likelihood."""
+        return self._moments[0] - self._moments[1]
 
     def packed(self, matrices: Sequence[FloatArray]) -> FloatArray:
         """The parameters."""
@@ -208,16 +214,15 @@ class ReadingsModel:
             total[np.ix_(component.members, component.members)] += matrix
         return total
 
-    def shortfalls(self) -> FloatArray:
-        """For each source, how many standard errors below zero some variance would like to be."""
-        errors, spread = self.stack.errors, self.parameter_axes @ self.parameter_axes.T
-        wanted = self.unpacked(self.packed(self.matrices) + spread @ self.score)
-        df = np.array([source.df or np.inf for source in errors.sources])
-        doubt = 2 * (errors.mean_variances / self.stack.sd**2) ** 2 / df
-        found = np.zeros(len(df))
-        for (own, *_), best, variance in zip(
-            self.stack.components, wanted, self.unpacked(spread.diagonal())
-        ):
-            gaps = -best.diagonal() / np.sqrt(variance.diagonal() + doubt[own] + 1e-300)
-            found[own] = np.maximum(found[own], gaps)
-        return found
+    def too_even(self) -> list[int]:
+        """The sources whose readings vary clearly less, somewhere, than this model allows."""
+        from scipy.special import fdtr
+
+        sources, found = self.stack.errors.sources, set()
+        pairs = zip(*(self.unpacked(moments) for moments in self._moments))
+        for (members, sums, _), (observed, expected) in zip(self.stack.components, pairs):
+            for s, own, seen, due in zip(members, sums, observed.diagonal(), expected.diagonal()):
+                # A quarter of the units, to allow for heavy tails and for what was fitted.
+                chance = fdtr(own.shape[0] / 4, sources[s].df or 1e9, seen / max(due, 1e-300))
+                found |= {s} if due > 1e-6 and seen < 0.8 * due and chance < 1e-4 else set()
+        return sorted(found)
