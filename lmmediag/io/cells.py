@@ -1,16 +1,18 @@
-"""Turn columns of text into numbers, booleans or labels."""
+"""Inspect a column of text that is not plain numbers: one spelling at a time, not one cell."""
 
-import warnings
-from collections.abc import Iterable
+import re
+from collections.abc import Callable, Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
-from lmmediag.exceptions import DataError, LmmediagWarning
-from lmmediag.io.layout import Table
+from lmmediag.io.grid import joined
+from lmmediag.io.labels import tidy
+from lmmediag.io.request import Request
 from lmmediag.io.spellings import (
-    ANY_NUMBER,
     DECORATED,
     GROUPING,
     MINUS,
@@ -19,153 +21,203 @@ from lmmediag.io.spellings import (
     NUMBER,
     is_number,
 )
-from lmmediag.support.arrays import BoolArray
+from lmmediag.support.arrays import BoolArray, IntArray
 
 _LARGEST_EXACT = 2**53
+_PATTERNS = {mark: re.compile(pattern) for mark, pattern in NUMBER.items()}
+_PLAIN = {
+    mark: str.maketrans({**dict.fromkeys(GROUPING + other), **dict.fromkeys(MINUS, "-"), mark: "."})
+    for mark, other in (".,", ",.")
+}
+_TICKED = re.compile(r"([1-9][0-9]?)(,(?!\1$)[1-9][0-9]?)?")
+_MOST_TICKS, _MOST_CODES = 12, 5
 
 
-def _mask(answers: pd.Series) -> BoolArray:
-    return answers.to_numpy(bool, na_value=False)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, LmmediagWarning, stacklevel=6)
-
-
-class _Column:
-    """One column of cells, and the decimal marks under which all of them are numbers."""
+class Column:
+    """Its distinct spellings, and the decimal marks under which all of them are numbers."""
 
     def __init__(
-        self, name: str, cells: pd.Series, stored: BoolArray, missing: frozenset[str] | None
+        self,
+        name: str,
+        cells: Any,
+        lines: IntArray,
+        stored: BoolArray | None,
+        missing: frozenset[str] | None,
+        request: Request,
     ) -> None:
-        self.name, self.cells, self.stored, self.missing = name, cells, stored, missing
-        self.gaps = _mask(
-            cells.str.lower().isin(MISSING_NUMBER) if missing is None else cells.isin(missing)
-        )
-        self.written = cells[~self.gaps & ~stored]
-        self.fits: dict[str, BoolArray] = {}
-        if all(map(is_number, self.written.iloc[:20])):
-            self.fits = {mark: _mask(self.written.str.fullmatch(NUMBER[mark])) for mark in NUMBER}
-        self.marks = {mark for mark, fits in self.fits.items() if fits.all()}
+        self.name, self._lines, self._missing, self._request = name, lines, missing, request
+        encoded = pc.dictionary_encode(joined([cells]))
+        self._codes, self.words = np.asarray(encoded.indices), encoded.dictionary.to_pylist()
+        self.words = list(map(tidy, self.words))
+        self._stored = np.zeros(len(self.words), dtype=bool)  # a sheet's numbers need no mark
+        if stored is not None:
+            keys, self._codes = np.unique(2 * self._codes + stored, return_inverse=True)
+            self.words, self._stored = [self.words[k] for k in keys // 2], keys % 2 == 1
+        self.marks = {
+            m for m, known in _PATTERNS.items() if all(map(known.fullmatch, self._written()))
+        }
 
-    def example(self, where: BoolArray) -> str:
-        first = int(where.argmax())
-        return f"{self.written.iloc[first]!r} on line {self.written.index[first]:,}"
+    def _is_gap(self, word: str) -> bool:
+        return word.lower() in MISSING_NUMBER if self._missing is None else word in self._missing
 
-    def mark(self, decimal: str | None, evident: set[str], sep: str | None) -> str | None:
+    def _written(self) -> Iterable[str]:
+        return (w for w, stored in zip(self.words, self._stored) if not (stored or self._is_gap(w)))
+
+    def _example(self, test: Callable[[str], Any]) -> str:
+        word = next(filter(test, self._written()))
+        first = np.isin(
+            self._codes, [k for k, own in enumerate(self.words) if own == word]
+        ).argmax()
+        return f"{word!r} on line {self._lines[first]:,}"
+
+    def _any(self, pattern: str) -> bool:
+        return any(map(re.compile(pattern).search, self._written()))
+
+    @cached_property
+    def may_be_ticks(self) -> bool:
+        """Whether it could be the boxes ticked in a question, as in "1,2"."""
+        if self.marks != {","} or not all(map(_TICKED.fullmatch, self._written())):
+            return False
+        return len({part for word in self._written() for part in word.split(",")}) <= _MOST_TICKS
+
+    def mark(self, evident: set[str], sep: str | None) -> str | None:
         """The column's decimal mark; None if it is not numbers."""
-        if not self.fits or not (self.fits["."] | self.fits[","]).all():
+        decimal, refuse = self._request.decimal, self._request.refuse
+        if not (self.marks or all(map(is_number, self._written()))):
             return None
         if decimal is not None:
             return decimal if decimal in self.marks else None
         if not self.marks:
-            raise DataError(
-                f"Column {self.name!r} mixes decimal points ({self.example(~self.fits[','])}) and "
-                f"decimal commas ({self.example(~self.fits['.'])}). Correct it, or pass decimal= "
-                "to leave it as text."
+            point, comma = (
+                self._example(lambda w, m=m: not _PATTERNS[m].fullmatch(w)) for m in ",."
+            )  # type: ignore[misc]
+            refuse(
+                self.name,
+                f"Column {self.name!r} mixes decimal points ({point}) and decimal commas ({comma}). "
+                "Correct it, or pass decimal='.' to leave it as text.",
             )
+            return None
         if len(self.marks) == 1:
-            # Among decimal points, a quoted "1,2" is more likely a list than a number.
-            is_list = self.marks == {","} and sep == "," and "." in evident
-            return None if is_list else next(iter(self.marks))
+            # Among decimal points, "1,2" is more likely a list than a number.
+            is_list = self.marks == {","} and (sep == "," or (self.may_be_ticks and sep != ";"))
+            return None if is_list and "." in evident else next(iter(self.marks))
         # Nothing that writes 12.000 for twelve would write 5 for five.
-        is_grouped = self.written.str.contains("[.][0-9][0-9]0$").any() and (
-            self.written.str.fullmatch("-?[1-9][0-9]*").any()
-        )
+        is_grouped = self._any("[.][0-9][0-9]0$") and self._any("^-?[1-9][0-9]*$")
         if len(evident) == 1 and not (is_grouped and evident == {"."}):
             return next(iter(evident))
         # Where points group thousands, commas mark decimals and so do not separate fields.
-        open_to_doubt = "[.,]" if sep != "," or evident or is_grouped else ","
-        doubtful = _mask(self.written.str.contains(open_to_doubt))
-        if not doubtful.any():
+        doubtful = "[.,]" if sep != "," or evident or is_grouped else ","
+        if not self._any(doubtful):
             return "."
-        if sep == ";" and not evident and not self.written.str.contains(".", regex=False).any():
+        if sep == ";" and not evident and not self._any("[.]"):
             return ","
-        raise DataError(
-            f"In column {self.name!r}, {self.example(doubtful)} could have three decimals or a "
-            "thousands separator. Pass decimal='.' or decimal=','."
+        refuse(
+            self.name,
+            f"In column {self.name!r}, {self._example(re.compile(doubtful).search)} could have three "
+            "decimals or a thousands separator. Pass decimal='.' or decimal=','.",
         )
-
-    def numbers(self, mark: str) -> pd.Series | None:
-        """The column as numbers; None for identifiers that numbers would merge."""
-        if self.missing is None and (self.cells[self.gaps].str.lower() == "none").any():
-            _warn(
-                f"'None' in column {self.name!r} was read as missing. If it means zero, write 0; "
-                "if it is a label, pass na_values=['NA']."
-            )
-        text = self.cells.mask(self.gaps)
-        other = "," if mark == "." else "."
-        if mark == "," or self.written.str.contains("[^-0-9.eE]").any():
-            plain = text.str.replace(f"[{other}{GROUPING}]|^[+]", "", regex=True)
-            plain = plain.str.replace(f"[{MINUS}]", "-", regex=True).str.replace(",", ".")
-            text = text.where(self.stored, plain)
-        values = text.astype("float64[pyarrow]").to_numpy(float, na_value=np.nan)
-        if self.gaps.all() or text.str.contains("[^-0-9]").any():
-            return pd.Series(values)
-        if self.written.str.match("0[0-9]").any() and len(set(values[~self.gaps])) < text.nunique():
-            return None
-        if np.nanmax(np.abs(values)) < _LARGEST_EXACT:
-            return pd.Series(values if self.gaps.any() else values.astype(np.int64))
-        if np.nanmax(np.abs(values)) >= 2.0**63:
-            return None
-        whole = text.fillna("0").astype("int64[pyarrow]").to_numpy(np.int64)
-        return pd.Series(pd.arrays.IntegerArray(whole, self.gaps) if self.gaps.any() else whole)
-
-    def labels(self) -> pd.Series:
-        """The column as booleans if it is TRUE and FALSE, and otherwise as text."""
-        gaps = _mask(self.cells.isin(MISSING if self.missing is None else self.missing))
-        present = self.cells[~gaps]
-        if present.str.lower().isin(["true", "false"]).all():
-            truth = _mask(self.cells.str.lower() == "true")
-            return pd.Series(pd.arrays.BooleanArray(truth, gaps) if gaps.any() else truth)
-        may_be_code = self.missing is None and (self.cells == "NA").any()
-        if may_be_code and present.str.fullmatch("[A-Z]{2}").all():
-            _warn(
-                f"'NA' in column {self.name!r} was read as missing. If it is a code like "
-                f"{present.iloc[0]!r}, pass na_values=[]."
-            )
-        if len(self.written) and self.written.str.fullmatch(DECORATED).all():
-            odd = ~_mask(self.written.str.fullmatch(ANY_NUMBER.pattern))
-            if odd.any():
-                _warn(
-                    f"Column {self.name!r} was left as text, because {self.example(odd)} is not a "
-                    "plain number. To use it as a number, write such values plainly."
-                )
-        return pd.Series(self.cells.mask(gaps).to_numpy(object, na_value=np.nan))
-
-
-def _spellings(na_values: Any) -> frozenset[str] | None:
-    if na_values is None:
         return None
-    is_several = isinstance(na_values, Iterable) and not isinstance(na_values, str)
-    return frozenset({"", *map(str, na_values if is_several else [na_values])})
 
-
-def typed_frame(table: Table, decimal: str | None, na_values: Any) -> pd.DataFrame:
-    """The table with each column in its own type, and its row names as the index."""
-    cells, stored, missing = table.cells, table.grid.stored, _spellings(na_values)
-    columns = [
-        _Column(
-            name,
-            cells[j],
-            np.zeros(len(cells), bool) if stored is None else _mask(stored.loc[cells.index, j]),
-            frozenset() if table.has_row_names and j == cells.columns[0] else missing,
+    def numbers(self, mark: str) -> Any:
+        """The column as numbers; None for identifiers that numbers would merge."""
+        texts = [
+            "nan" if self._is_gap(word) else word if stored else word.translate(_PLAIN[mark])
+            for word, stored in zip(self.words, self._stored)
+        ]
+        values = np.array(texts, dtype=float)
+        gaps, largest = np.isnan(values), np.nanmax(np.abs(values), initial=0.0)
+        is_whole = not gaps.all() and all(
+            text == "nan" or text.lstrip("+-").isdigit() for text in texts
         )
-        for name, j in zip(table.names, cells)
-    ]
-    evident = {
-        mark for c in columns[table.has_row_names :] if len(c.marks) == 1 for mark in c.marks
-    }
-    typed = []
-    for column in columns:
-        if table.has_row_names and column is columns[0]:
-            # R names repeated rows 1.1 and 1.10, which differ only as text.
-            mark = "." if column.cells.str.fullmatch("[0-9]+").all() else None
-        else:
-            mark = column.mark(decimal, evident, table.grid.sep)
-        numbers = None if mark is None else column.numbers(mark)
-        typed.append(column.labels() if numbers is None else numbers)
-    frame = pd.concat(typed, axis=1).set_axis(table.names, axis=1)
-    if table.has_row_names:
-        return frame.iloc[:, 1:].set_axis(pd.Index(typed[0]))
-    return frame
+        merges = len(set(values[~gaps])) < len(set(texts) - {"nan"})
+        if is_whole and ((merges and self._any("^0[0-9]")) or largest >= 2.0**63):
+            return None
+        if self._missing is None and "none" in map(str.lower, self.words):
+            self._request.warn(
+                self.name,
+                f"'None' in column {self.name!r} was read as missing. If it means zero, write 0; "
+                "if it is a label, pass na_values=['NA'].",
+            )
+        if merges and not is_whole and self._request.groups is None:
+            self._warn_of_merging(texts, values)
+        if not is_whole or (gaps.any() and largest < _LARGEST_EXACT):
+            return values[self._codes]
+        whole = np.array([0 if gap else int(text) for text, gap in zip(texts, gaps)], np.int64)
+        return (
+            pd.arrays.IntegerArray(whole, gaps)[self._codes] if gaps.any() else whole[self._codes]
+        )
+
+    def _warn_of_merging(self, texts: list[str], values: Any) -> None:
+        seen: dict[float, str] = {}
+        for text, value in zip(texts, values):
+            if value % 1 and "e" not in text.lower() and seen.setdefault(value, text) != text:
+                self._request.warn(
+                    self.name,
+                    f"{seen[value]!r} and {text!r} in column {self.name!r} were read as one number. "
+                    f"If they are different labels, pass labels=[{self.name!r}].",
+                )
+                return
+
+    def is_written_as(self, numbers: Any) -> bool:
+        """Whether these numbers would print as the cells were typed."""
+        first = np.unique(self._codes, return_index=True)[1]
+        pairs = zip(self.words, numbers[first])
+        return all(self._is_gap(w) or w == str(number).removesuffix(".0") for w, number in pairs)
+
+    def text(self) -> Any:
+        """The cells as they were typed."""
+        missing = MISSING if self._missing is None else self._missing
+        return np.array([np.nan if w in missing else w for w in self.words], object)[self._codes]
+
+    def labels(self, gaps_in_file: Callable[[], list[str]]) -> Any:
+        """The column as booleans if it is TRUE and FALSE, and otherwise as text."""
+        missing = MISSING if self._missing is None else self._missing
+        present = [word for word in self.words if word not in missing]
+        if all(word.lower() in ("true", "false") for word in present):
+            truth = np.array([word.lower() == "true" for word in self.words])[self._codes]
+            gaps = np.array([word in missing for word in self.words])[self._codes]
+            return pd.arrays.BooleanArray(truth, gaps) if gaps.any() else truth
+        is_coded = all(len(word) == 2 and word.isalpha() and word.isupper() for word in present)
+        if self._missing is None and is_coded and "NA" in self.words:
+            self._request.warn(
+                self.name,
+                f"'NA' in column {self.name!r} was read as missing. If it is a code like "
+                f"{present[0]!r}, pass na_values=[].",
+            )
+        if self._request.matters(self.name) and self.name not in (self._request.groups or ()):
+            self._explain_text(gaps_in_file)
+        return self.text()
+
+    def _explain_text(self, gaps_in_file: Callable[[], list[str]]) -> None:
+        """Say why a column that looks like numbers is not."""
+        odd: list[str] = []
+        for word in (word for word in self._written() if not is_number(word)):
+            odd.append(word)
+            if len(odd) > _MOST_CODES:
+                break
+        if not odd:
+            return
+        start = (
+            f"Column {self.name!r} was left as text, because {self._example(odd[0].__eq__)} is not"
+        )
+        counts = np.bincount(self._codes, minlength=len(self.words))
+        if len(odd) <= _MOST_CODES and not any(
+            DECORATED.fullmatch(w) and w[0] not in "<>≤≥" for w in odd
+        ):
+            n_odd = sum(n for word, n in zip(self.words, counts) if word in odd)
+            if sum(n for word, n in zip(self.words, counts) if is_number(word)) >= 2 * n_odd:
+                codes = list(dict.fromkeys([*odd, *gaps_in_file()]))
+                tell = self._request.warn if self._request.groups is None else self._request.refuse
+                tell(
+                    self.name,
+                    f"{start} a number. To read it as missing, pass na_values={codes}; if it is a "
+                    "value beyond a limit, leaving it out biases the fit, so replace it. If these "
+                    f"are labels, pass labels=[{self.name!r}].",
+                )
+                return
+        if all(map(DECORATED.fullmatch, self._written())):
+            self._request.warn(
+                self.name,
+                f"{start} a plain number. To use it as a number, write such values plainly. If "
+                f"these are labels, pass labels=[{self.name!r}].",
+            )

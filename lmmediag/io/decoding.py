@@ -2,13 +2,13 @@
 
 import codecs
 import re
-import warnings
 from collections.abc import Iterable
 from itertools import islice
 
 from lmmediag.exceptions import DataError, LmmediagWarning
 from lmmediag.io.code_pages import LATIN, east_asian_pages, likely_pages, looks_latin
 from lmmediag.io.labels import plain_text
+from lmmediag.support.warn import warn_at_caller
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -40,6 +40,14 @@ def decode(content: bytes, encoding: str | None) -> str:
     return plain_text(text)
 
 
+def is_plain_utf8(content: bytes) -> bool:
+    """Whether `decode` would only decode it."""
+    text = "" if content.isascii() else _reading(content, "utf-8")
+    return (
+        text is not None and plain_text(text) == text and not any(c in content for c in b"\0\x1a")
+    )
+
+
 def _reject_binary(text: str) -> None:
     if "\x00" not in text:
         return
@@ -48,8 +56,8 @@ def _reject_binary(text: str) -> None:
         line = before.count("\n") + 1
         raise DataError(f"Line {line:,} holds a NUL character, a sign of damage. Save it again.")
     raise DataError(
-        "It is not text, nor an xlsx, Parquet, Stata or R file. Save the table in one of "
-        "those formats."
+        "It is not text, nor a workbook or a Parquet, Feather, Stata, SPSS, SAS or R file. Save "
+        "the table in one of those formats."
     )
 
 
@@ -100,11 +108,10 @@ def _decode_code_page(content: bytes) -> str:
     for page in likely_pages(sample):
         if (text := _reading(content, page)) is not None:
             word = re.search(r"\w*[^\x00-\x7f]+\w*", text)
-            warnings.warn(
+            warn_at_caller(
                 f"The file is not Unicode, and was read as {page}. If {word and word[0]!r} is "
                 "misspelt, pass the right encoding=, such as 'cp1250' or 'gbk'.",
                 LmmediagWarning,
-                stacklevel=5,
             )
             return text
     raise DataError("Its encoding cannot be told. Pass encoding=, or save it again as UTF-8.")

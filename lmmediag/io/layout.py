@@ -1,91 +1,37 @@
 """Find the table in a grid of cells: its header, its rows and its row names."""
 
-from __future__ import annotations
-
 import re
-from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import islice
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from lmmediag.exceptions import DataError, LmmediagError
-from lmmediag.io.labels import ODD_SPACE
-from lmmediag.io.spellings import is_number, is_word
+from lmmediag.io.grid import Grid, mask
+from lmmediag.io.labels import tidy
+from lmmediag.io.spellings import ANY_NUMBER, MISSING_NUMBER, is_number, is_word
 from lmmediag.support.arrays import BoolArray, IntArray
 from lmmediag.support.wording import count, listing
 
-TEXT = "string[pyarrow]"
-_CHUNK_ROWS, _SAMPLE_ROWS = 20_000, 200
+_SAMPLE_ROWS, _SAMPLE_CELLS, _FEWEST_ROWS = 200, 20_000, 12
 _UNIT = re.compile(r"\(.*\)|\[.*\]|[-–%]?")
-_TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 
 
-@dataclass(frozen=True, eq=False)
-class Grid:
-    """The rows of a file that are not blank, as trimmed text, indexed by line."""
-
-    cells: pd.DataFrame
-    widths: IntArray  # fields in each row as written
-    sep: str | None  # None for a sheet
-    stored: pd.DataFrame | None = None  # the cells that a sheet holds as numbers
-
-    @classmethod
-    def from_records(cls, records: Iterator[tuple[int, list[str]]], sep: str | None) -> Grid:
-        """Gather (line, fields) pairs, a chunk at a time to spare memory."""
-        lines: list[int] = []
-        lengths: list[int] = []
-        chunks: list[pd.Series] = []
-        filled = (pair for pair in records if pair[1])
-        while not chunks or len(chunks[-1]):
-            fields: list[str] = []
-            for line, record in islice(filled, _CHUNK_ROWS):
-                lines.append(line)
-                lengths.append(len(record))
-                fields += record
-            chunks.append(_tidy(pd.Series(fields, dtype=TEXT)))
-        flat, widths = pd.concat(chunks).array, np.array(lengths, int)
-        starts = np.cumsum(widths) - widths
-        columns = {
-            j: flat.take(np.where(j < widths, starts + j, -1), allow_fill=True, fill_value="")
-            for j in range(max(lengths, default=0))
-        }
-        cells = pd.DataFrame(columns, index=np.array(lines, int))
-        kept = _filled(cells).any(axis=1)
-        if not kept.any():
-            raise DataError("It is empty.")
-        return cls(cells[kept], widths[kept], sep)
-
-
-@dataclass(frozen=True, eq=False)
-class Table:
+class Table(NamedTuple):
     """The body of a grid, with a name for each of its columns."""
 
-    cells: pd.DataFrame  # columns are labelled by their place in the grid
+    columns: list[Any]  # Arrow arrays of text
     names: list[str]
     has_row_names: bool  # in the first column
-    grid: Grid
+    lines: IntArray
+    sep: str | None
+    stored: BoolArray | None
 
 
-def _tidy(column: pd.Series) -> pd.Series:
-    """Trim the cells, and make no-break spaces and full-width numbers plain."""
-    column = column.str.replace(ODD_SPACE, " ", regex=True).str.strip()
-    wide = column.str.fullmatch("[-.,＋－．，０-９]*[０-９]").to_numpy(bool)
-    return column.mask(wide, column[wide].str.normalize("NFKC")) if wide.any() else column
-
-
-def _filled(cells: pd.DataFrame) -> BoolArray:
-    return (cells != "").to_numpy(bool)
-
-
-def reject_repeated_names(names: Iterable[Any]) -> None:
-    """A formula could not say which of two columns of one name it means."""
-    repeated = [name for name, times in Counter(names).items() if times > 1]
-    if repeated:
-        raise DataError(f"Several columns are named {listing(repeated)}. Rename them.")
+def _filled(column: Any) -> BoolArray:
+    return mask(pc.not_equal(pc.utf8_trim_whitespace(column), ""))
 
 
 class _Top:
@@ -93,11 +39,14 @@ class _Top:
 
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
-        self.rows = grid.cells.iloc[:_SAMPLE_ROWS].to_numpy(object)
-        self.lines = grid.cells.index[:_SAMPLE_ROWS]
-        self.filled = self.rows != ""
-        self.words = np.vectorize(is_word)(self.rows)
-        self.numbers = np.vectorize(is_number)(self.rows)
+        size = int(np.clip(_SAMPLE_CELLS // len(grid.columns), _FEWEST_ROWS, _SAMPLE_ROWS))
+        cells, self.lines = pc.utf8_normalize(grid.rows(0, size), "NFKC"), grid.lines[:size]
+        is_gap = pc.is_in(pc.utf8_lower(cells), pa.array(MISSING_NUMBER))
+        numbers = pc.match_substring_regex(cells, f"^{ANY_NUMBER.pattern}$")
+        self.rows, self.numbers, is_gap = (
+            np.asarray(each).reshape(-1, len(self.lines)).T for each in (cells, numbers, is_gap)
+        )
+        self.filled, self.words = self.rows != "", ~self.numbers & ~is_gap
         with_numbers = self.numbers.any(axis=1) & (self.filled.sum(axis=1) > 1)
         body = np.flatnonzero(with_numbers if with_numbers.any() else self.filled.any(axis=1))
         body = body[len(body) // 3 :]
@@ -109,7 +58,7 @@ class _Top:
         """Whether the row is R's header with no field above the row names."""
         if self.grid.widths[row] != self.width - 1 or (self.width == 2 and self.grid.sep == ","):
             return False
-        below = self.grid.widths[row + 1 : _SAMPLE_ROWS] == self.width
+        below = self.grid.widths[row + 1 : len(self.rows)] == self.width
         last_used = self.filled[row + 1 :, self.width - 1].any()
         labels = self.rows[row + 1 :, 0][below]
         is_full = self.filled[row, : self.width - 1].all()
@@ -147,6 +96,8 @@ class _Top:
                 continue
             if row == last:
                 return row, row + 1
+            if row + 2 <= last and self.rows[row + 2, 0].startswith('{"ImportId"'):
+                return row, row + 3  # Qualtrics: names, questions, and its own identifiers
             names_below = self.is_wordy(row + 1) and self.spans_table(row + 1)
             is_units = all(map(_UNIT.fullmatch, self.rows[row + 1]))
             if is_units and not self.numbers[row + 1].any() and not self.is_data(row):
@@ -191,81 +142,92 @@ def _given_header(grid: Grid, header: Any) -> tuple[int, int]:
     lines = list(header) if isinstance(header, Sequence) else [header]
     if not lines or any(isinstance(n, bool) or not isinstance(n, int) or n < 1 for n in lines):
         raise LmmediagError(f"header must be a line number, counted from 1, not {header!r}.")
-    if lines[0] not in grid.cells.index:
+    if lines[0] not in grid.lines:
         raise DataError(f"header names line {lines[0]}, which is blank or past the end.")
-    return grid.cells.index.get_loc(lines[0]), grid.cells.index.searchsorted(max(lines), "right")
+    return int(grid.lines.searchsorted(lines[0])), int(grid.lines.searchsorted(max(lines), "right"))
 
 
 def _end_of_data(grid: Grid, start: int, top: _Top) -> int:
     """Position of the first of the notes below the table."""
-    cells, end = grid.cells, len(grid.cells)
+    end, notes = len(grid.lines), []
     while end > start + 1 and len(top.used) > 1:
-        row = cells.iloc[end - 1]
-        first, *others = row[row != ""]
-        is_short = grid.widths[end - 1] < top.width and not any(map(is_number, others))
-        if not is_word(first) or (others and not (is_short and " " in first)):
+        row = list(map(tidy, grid.row(end - 1)))
+        first, *others = filter(None, row)
+        is_short = grid.widths[end - 1] < top.width
+        misplaced = any(is_word(cell) for cell, numeric in zip(row[1:], top.numeric[1:]) if numeric)
+        is_sparse = len(others) + 1 < len(top.used) or first.endswith(":")
+        is_prose = not any(map(is_number, others)) and (
+            (is_short and " " in first) or (misplaced and is_sparse)
+        )
+        if not is_word(first) or (others and not is_prose):
             break
         end -= 1
-    if end == len(cells):
-        return end
+        notes.append((end, " ".join([first, *others])))
     # A label with nothing beside it could be a row of missing values; set apart, it is a note.
-    for row in range(end, len(cells)):
-        text = next(cell for cell in cells.iloc[row] if cell)
-        after_gap = cells.index[row] > cells.index[row - 1] + 1
-        if after_gap or text[0] in "#*(" or ":" in text or (" " in text and top.numeric[0]):
-            return row
-    return len(cells)
+    for at, text in reversed(notes):
+        after_gap = grid.lines[at] > grid.lines[at - 1] + 1
+        is_wordy = " " in text and (top.numeric[0] or text not in grid.row(at))
+        if after_gap or text[0] in "#*(" or ":" in text or (is_wordy and "<" not in text):
+            return at
+    return len(grid.lines)
 
 
-def _check_widths(grid: Grid, rows: IntArray, needed: int, allowed: int) -> None:
+def _check_widths(grid: Grid, rows: BoolArray, needed: int, allowed: int) -> None:
     """A row of the wrong length would put values in the wrong columns."""
-    beyond = _filled(grid.cells.iloc[rows, allowed:]).any(axis=1)
-    wrong = rows[(grid.widths[rows] < needed) | beyond]
-    if len(wrong):
-        found = int(grid.widths[wrong[0]])
+    wrong = grid.widths < needed
+    for column in grid.columns[allowed:]:
+        wrong |= _filled(column)
+    if (wrong & rows).any():
+        first = (wrong & rows).argmax()
+        found = int(grid.widths[first])
         cause = (
             f"Put quotation marks round any value that holds a {grid.sep!r}"
             if found > needed
             else "Fill in the separators of empty fields, and check that the file is not cut short"
         )
         raise DataError(
-            f"Line {grid.cells.index[wrong[0]]:,} has {count(found, 'field')} where the header has "
+            f"Line {grid.lines[first]:,} has {count(found, 'field')} where the header has "
             f"{needed}. {cause}; or pass sep= or header= if those were misjudged."
         )
 
 
-def _reject_total(cells: pd.DataFrame) -> None:
-    last = cells.iloc[-1]
-    column = last.index[(last != "").to_numpy(bool).argmax()]
-    is_total = _TOTAL.fullmatch(last[column]) and any(map(is_number, last))
-    if is_total and (cells[column] == last[column]).sum() == 1:
-        raise DataError(
-            f"Line {last.name:,} is labelled {last[column]!r}, and would be fitted as one more "
-            "case. Delete it, or give it another label if it is a case."
-        )
+def _is_body(grid: Grid, at: int, start: int, top: _Top) -> BoolArray:
+    rows = np.zeros(len(grid.lines), dtype=bool)
+    rows[start : _end_of_data(grid, start, top)] = True
+    for short in np.flatnonzero(rows & (grid.widths < top.width)).tolist():
+        rows[short] = not grid.columns[0][short].as_py().lstrip().startswith("#")
+    # Files joined end to end repeat their header.
+    written = grid.row(at)
+    repeats = rows & any(map(is_word, written))
+    for column in grid.columns:
+        if repeats.any():
+            repeats &= mask(pc.equal(column, column[at]))
+    return rows & ~repeats
 
 
 def find_table(grid: Grid, header: Any) -> Table:
-    """The table in a grid, without titles, notes, comments and empty columns."""
+    """The table, without titles, notes, comments and empty columns. It empties the grid."""
     top = _Top(grid)
     at, start = top.header() if header is None else _given_header(grid, header)
-    written = grid.cells.iloc[at]
-    names = [" ".join(name.split()) for name in written]
-    allowed = int(grid.widths[at])
+    names, allowed = [" ".join(tidy(name).split()) for name in grid.row(at)], int(grid.widths[at])
     if at < len(top.rows) - 1 and top.lacks_corner(at):
         names, allowed = ["", *names[:-1]], allowed + 1
-    rows = np.arange(start, _end_of_data(grid, start, top))
-    body = grid.cells.iloc[rows]
-    is_comment = body[0].str.startswith("#").to_numpy(bool) & (grid.widths[rows] < top.width)
-    # Files joined end to end repeat their header.
-    is_header = np.logical_and.reduce([(body[j] == written[j]).to_numpy(bool) for j in body])
-    rows = rows[~(is_comment | (is_header & any(map(is_word, names))))]
-    if not len(rows):
+    is_body = _is_body(grid, at, start, top)
+    if not is_body.any():
         raise DataError("It has no rows of data.")
-    _check_widths(grid, rows, max(j for j, name in enumerate(names) if name) + 1, allowed)
-    body = grid.cells.iloc[rows]
-    _reject_total(body)
-    kept = [j for j, name in enumerate(names) if name or (body[j] != "").any()]
+    _check_widths(grid, is_body, max(j for j, name in enumerate(names) if name) + 1, allowed)
+    size = int(is_body.sum())
+    is_run = is_body[start : start + size].all()
+    body = [c[start : start + size] if is_run else c.filter(is_body) for c in grid.columns]
+    grid.columns.clear()  # so that each column's text can be freed once it is read
+    kept = [j for j, name in enumerate(names) if name or _filled(body[j]).any()]
     first = body[kept[0]]
-    has_row_names = not names[kept[0]] and first.is_unique and bool((first != "").all())
-    return Table(body[kept], [names[j] or f"column{j + 1}" for j in kept], has_row_names, grid)
+    has_row_names = not names[kept[0]] and len(first.unique()) == size and _filled(first).all()
+    return Table(
+        [body[j] for j in kept],
+        [names[j] or f"column{j + 1}" for j in kept],
+        bool(has_row_names),
+        grid.lines[is_body],
+        grid.sep,
+        None if grid.stored is None else grid.stored[is_body][:, kept],
+    )

@@ -1,6 +1,7 @@
 """Read a table from a file, in whichever format its content shows."""
 
 import os
+import sys
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -10,15 +11,16 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 
 from lmmediag.exceptions import DataError, LmmediagError
-from lmmediag.io.cells import typed_frame
-from lmmediag.io.decoding import decode
+from lmmediag.io import labelled
+from lmmediag.io.columns import typed_frame
 from lmmediag.io.delimited import split_text
 from lmmediag.io.labels import warn_of_lookalikes
-from lmmediag.io.layout import find_table, reject_repeated_names
+from lmmediag.io.layout import find_table
 from lmmediag.io.r_files import read_r
-from lmmediag.io.stata import read_stata
+from lmmediag.io.request import Request, reject_repeated_names
 from lmmediag.io.workbook import read_sheet
 from lmmediag.support.wording import listing, suggestion
 
@@ -27,22 +29,24 @@ _SIGNATURES = {
     "R workspace": (b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n", b"RDB2\n", b"RDB3\n"),
     "R object": (b"X\n\x00\x00\x00",),
     "Parquet": (b"PAR1\x15",),
+    "Feather": (b"ARROW1", b"FEA1"),
+    "Excel": (b"\xd0\xcf\x11\xe0",),
     "Stata": (b"<stata_dta>",),
+    "SPSS": (b"$FL2", b"$FL3"),
+    "SAS": (bytes(12) + b"\xc2\xea\x81\x60",),
+    "SAS transport": (b"HEADER RECORD*******LIB",),
 }
 # Formats that have variants with no signature.
-_SUFFIXES = {".rds": "R object", ".dta": "Stata", ".parquet": "Parquet"}
+_SUFFIXES = {".rds": "R object", ".dta": "Stata", ".parquet": "Parquet", ".por": "SPSS portable"}
+_WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _NOT_READ = {
-    b"\xd0\xcf\x11\xe0": "an Excel 97-2003 workbook, or one locked with a password",
-    b"$FL2": "an SPSS file",
-    b"$FL3": "an SPSS file",
-    b"ARROW1": "a Feather file",
     b"%PDF": "a PDF document",
     b"SQLite format": "an SQLite database",
     b"version https://git-lfs": "a Git LFS pointer, not the data it points to",
 }
 _TAKES = {
-    "text": {"encoding", "sep", "decimal", "header", "na_values"},
-    "Excel": {"sheet", "decimal", "header", "na_values"},
+    "text": {"encoding", "sep", "decimal", "header", "na_values", "labels"},
+    "Excel": {"sheet", "decimal", "header", "na_values", "labels"},
     "R workspace": {"name"},
 }
 _SAVE_AS = "Save the table as CSV, xlsx, Parquet, Stata or .rds."
@@ -58,8 +62,9 @@ def read_table(
     na_values: str | Iterable[Any] | None = None,
     sheet: str | None = None,
     name: str | None = None,
+    labels: str | Iterable[str] | None = None,
 ) -> pd.DataFrame:
-    """Read a table from a CSV, TSV, xlsx, Parquet, Stata, .rds or .RData file.
+    """Read a table from text, a workbook, or a Parquet, Feather, Stata, SPSS, SAS or R file.
 
     The format, compression, encoding, separator, decimal mark and header line are found from the
     file. Each option is for a file that leaves the matter open, and the error or warning that
@@ -68,7 +73,7 @@ def read_table(
     Parameters
     ----------
     path : str or path-like
-        A local file.
+        A local file, or ``"-"`` for standard input.
     encoding : str, optional
         Encoding of a text file that is not Unicode, such as ``"cp1250"``.
     sep : str, optional
@@ -85,6 +90,9 @@ def read_table(
         Name of the sheet, in a workbook where several hold data.
     name : str, optional
         Name of the data frame, in an .RData file that holds several.
+    labels : str or list of str, optional
+        Columns of a text file or sheet to keep as they were typed, such as identifiers ``001`` or
+        ``1.10``.
 
     Returns
     -------
@@ -101,33 +109,35 @@ def read_table(
     -----
     LmmediagWarning
         If a code page had to be guessed, a cell read as missing may be a label, a column of
-        numbers was left as text, or two labels look like spellings of one.
+        numbers was left as text, two spellings became one number, or two labels look like one.
     """
     if not isinstance(path, str | os.PathLike):
         raise LmmediagError(f"path must be the path of a file, not {type(path).__name__}.")
-    options: dict[str, Any] = {
-        "encoding": encoding,
-        "sep": sep,
-        "decimal": decimal,
-        "header": header,
-        "na_values": na_values,
-        "sheet": sheet,
-        "name": name,
-    }
-    _check_options(encoding, sep, decimal)
+    return read_request(
+        path, Request(encoding, sep, decimal, header, na_values, sheet, name, labels)
+    )
+
+
+def read_request(path: str | os.PathLike[str], request: Request) -> pd.DataFrame:
+    """`read_table`, for a caller that may know which columns it needs."""
+    _check_options(request.encoding, request.sep, request.decimal)
     try:
-        content, kind = _unpack(_read_bytes(path), Path(path).suffix.lower())
-        for option, value in options.items():
-            if value is not None and option not in _TAKES.get(kind, ()):
-                raise DataError(f"It is in {kind} format, where {option}= has no meaning.")
-        frame = _read(content, kind, options)
-        reject_repeated_names(frame.columns)
+        with _open(path) as raw:
+            stream, kind = _unpack(raw, Path(path).suffix.lower())
+            for option in sorted(set().union(*_TAKES.values()) - set(_TAKES.get(kind, ()))):
+                if getattr(request, option) is not None:
+                    raise DataError(
+                        f"It is in {kind} format, so leave out {option}=, which has no meaning there."
+                    )
+            # A compressed file's checksum shows it to be whole.
+            frame = _read(stream, kind, request, None if stream is raw else os.fspath(path))
+        reject_repeated_names(frame.columns, request)
         if frame.empty:
             raise DataError("It has no rows of data.")
     except DataError as error:
         raise DataError(f"Cannot read {os.fspath(path)!r}. {error}") from error.__cause__
-    warn_of_lookalikes(frame)
-    return frame
+    warn_of_lookalikes(frame, request)
+    return frame if frame.columns.is_unique else frame.loc[:, ~frame.columns.duplicated()]
 
 
 def _check_options(encoding: Any, sep: Any, decimal: Any) -> None:
@@ -143,10 +153,15 @@ def _check_options(encoding: Any, sep: Any, decimal: Any) -> None:
         ) from None
 
 
-def _read_bytes(path: str | os.PathLike[str]) -> bytes:
+def _open(path: str | os.PathLike[str]) -> Any:
+    """An Arrow stream, from which a long text file is read without ever being held whole."""
+    if path == "-":
+        return pa.BufferReader(sys.stdin.buffer.read())
     file = Path(os.path.expanduser(path))
     try:
-        return file.read_bytes()
+        with file.open("rb") as stream:
+            is_long = os.fstat(stream.fileno()).st_size > 2**20 and str(file).isprintable()
+            return pa.OSFile(str(file)) if is_long else pa.BufferReader(stream.read())
     except FileNotFoundError:
         if "://" in os.fspath(path):
             raise DataError("Only local files are read. Download it first.") from None
@@ -170,49 +185,54 @@ def _parsing(kind: str) -> Iterator[None]:
         ) from error
 
 
-def _unpack(content: bytes, suffix: str) -> tuple[bytes, str]:
+def _whole(stream: Any) -> bytes:
+    return bytes(stream.read_at(stream.size(), 0))
+
+
+def _unpack(stream: Any, suffix: str) -> tuple[Any, str]:
     """The content with any compression undone, and its format."""
+    start = stream.read_at(min(stream.size(), 64), 0)
     for signature, module in _COMPRESSIONS.items():
-        if content.startswith(signature) and (module != "bz2" or content[4:10] == b"1AY&SY"):
+        if start.startswith(signature) and (module != "bz2" or start[4:10] == b"1AY&SY"):
             with _parsing(module):
-                content = import_module(module).decompress(content)
-    if content.startswith(b"PK\x03\x04"):
-        with _parsing("xlsx or zip"), zipfile.ZipFile(BytesIO(content)) as archive:
+                content = import_module(module).decompress(_whole(stream))
+            stream, start = pa.BufferReader(content), content[:64]
+    if start.startswith(b"PK\x03\x04"):
+        with _parsing("xlsx or zip"), zipfile.ZipFile(BytesIO(_whole(stream))) as archive:
             members = [
                 member
                 for member in archive.namelist()
                 if not member.endswith("/") and not member.startswith("__MACOSX/")
             ]
-            if "xl/workbook.xml" in members:
-                return content, "Excel"
+            if _WORKBOOK_PARTS.intersection(members):
+                return stream, "Excel"
             if len(members) != 1:
                 raise DataError(
                     f"It is a zip archive or office document holding {listing(members, 4)}, not "
                     f"one table. {_SAVE_AS}"
                 )
             content, suffix = archive.read(members[0]), Path(members[0]).suffix.lower()
-        if content.startswith(b"PK\x03\x04"):
-            return content, "Excel"
+        stream, start = pa.BufferReader(content), content[:64]
+        if start.startswith(b"PK\x03\x04"):
+            return stream, "Excel"
     for signature, what in _NOT_READ.items():
-        if content.startswith(signature):
+        if start.startswith(signature):
             raise DataError(f"It is {what}. {_SAVE_AS}")
-    for kind, signatures in _SIGNATURES.items():
-        if content.startswith(signatures):
-            return content, kind
-    return content, _SUFFIXES.get(suffix, "text")
+    found = (kind for kind, signatures in _SIGNATURES.items() if start.startswith(signatures))
+    return stream, next(found, _SUFFIXES.get(suffix, "text"))
 
 
-def _read(content: bytes, kind: str, options: dict[str, Any]) -> pd.DataFrame:
+def _read(stream: Any, kind: str, request: Request, whole_file: str | None) -> pd.DataFrame:
     if kind == "text":
-        grid = split_text(decode(content, options["encoding"]), options["sep"])
+        grid = split_text(stream, request.encoding, request.sep)
     else:
         with _parsing(kind):
-            if kind == "Parquet":
-                return pd.read_parquet(BytesIO(content))
-            if kind == "Stata":
-                return read_stata(content)
+            content = _whole(stream)
+            if kind in ("Parquet", "Feather"):
+                return (pd.read_parquet if kind == "Parquet" else pd.read_feather)(BytesIO(content))
+            if kind in labelled.KINDS:
+                return labelled.read_labelled(content, kind, request)
             if kind != "Excel":
-                return read_r(content, options["name"], workspace=kind == "R workspace")
-            grid = read_sheet(content, options["sheet"])
-    table = find_table(grid, options["header"])
-    return typed_frame(table, options["decimal"], options["na_values"])
+                return read_r(content, request, workspace=kind == "R workspace", file=whole_file)
+            grid = read_sheet(content, request.sheet)
+    return typed_frame(find_table(grid, request.header), request)
