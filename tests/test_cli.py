@@ -14,9 +14,16 @@ import pytest
 
 from lmmediag import MixedMEModel, __version__
 from lmmediag.cli import main
+from lmmediag.command.console import as_typed
 from tests.storage.samples import fit, sample
 
 FORMULA = "y ~ w + me(x, var=0.04) + (1|g)"
+
+
+def printed(results):
+    summary = results.summary()
+    summary.notes = list(map(as_typed, summary.notes))
+    return str(summary)
 
 
 @pytest.fixture
@@ -38,7 +45,7 @@ def test_prints_and_writes_what_python_gives(run):
     status, out, err = run("fit", "data.csv", FORMULA, "--reml", "--influence", "out.csv")
     results = fit(FORMULA, reml=True)
     assert (status, err) == (0, "")
-    assert out == f"{results.summary()}\n\n{results.influence().summary()}\n"
+    assert out == f"{printed(results)}\n\n{printed(results.influence())}\n"
     table, expected = pd.read_csv("out.csv", index_col="case"), results.influence().summary_frame()
     assert list(table.index) == list(range(1, 73))
     np.testing.assert_allclose(table[expected.columns], expected, rtol=1e-6)
@@ -48,14 +55,14 @@ def test_prints_and_writes_what_python_gives(run):
 def test_weights_reach_the_fit(run):
     status, out, _ = run("fit", "data.csv", FORMULA, "--weights", "se")
     weighted = MixedMEModel.from_formula(FORMULA, sample(), weights="se").fit()
-    assert status == 0 and str(weighted.summary()) in out
+    assert status == 0 and printed(weighted) in out
 
 
 def test_by_reaches_the_output_the_table_and_the_report(run):
     outputs = ("--influence", "out.csv", "--report", "out.html")
     status, out, _ = run("fit", "data.csv", "y ~ w", "--by", "h", *outputs)
     groups = fit("y ~ w").influence("h")
-    assert status == 0 and str(groups.summary()) in out
+    assert status == 0 and printed(groups) in out
     np.testing.assert_allclose(pd.read_csv("out.csv", index_col="h").cooks_beta, groups.cooks_beta)
     assert "Groups: h" in Path("out.html").read_text(encoding="utf-8")
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lmmediag.base.coefficients import Coefficients
+from lmmediag.base.report import write_plain_report
 from lmmediag.diagnostics.envelope import Envelope, simulate_envelope
 from lmmediag.diagnostics.fragility import GOALS, Fragility, Search
 from lmmediag.diagnostics.groups import forms_groups, group_codes
@@ -54,6 +55,9 @@ class ResultsBase:
     def _from_document(cls, document: Record, namespace: Mapping[str, Any], file: str) -> Any:
         """The reverse of `_document`. `file` is for messages."""
         raise NotImplementedError
+
+    def _write_report(self, path: FilePath, also_by: Sequence[str] = ()) -> None:
+        write_plain_report(self, path)
 
     def _without(self, rows: IntArray) -> Any:
         """The same model, with the same options, without the rows at these positions."""
@@ -288,6 +292,20 @@ class ResultsBase:
             alpha=alpha,
         )
 
+    def report(self, path: FilePath) -> None:
+        """Write one self-contained HTML page on the fit and its diagnostics.
+
+        It opens with what was found, in plain sentences. Then come the summary, any checks, the
+        cases and groups, and plots, each with a sentence on reading it. It has no scripts and
+        fetches nothing.
+
+        Parameters
+        ----------
+        path : str or path-like
+            An existing file is replaced only once the new one is complete.
+        """
+        self._write_report(path)
+
     def save(self, path: FilePath) -> None:
         """Write the fit to a file that `load` opens, in this release and in later ones.
 
@@ -319,7 +337,7 @@ class ResultsBase:
     def load(
         cls: type[Results], path: FilePath, *, namespace: Mapping[str, Any] | None = None
     ) -> Results:
-        """Read a fit that `save` wrote, without fitting it again.
+        """Read a fit that `save` wrote.
 
         The file holds a formula, which is code that `predict` runs on new data, so take saved
         models only from people you trust.
@@ -330,7 +348,8 @@ class ResultsBase:
             The saved file.
         namespace : mapping, optional
             Your own functions that the formula calls, by name. Those not given are looked for
-            where `load` is called. Only `predict` on new data needs them.
+            where `load` is called. A curve or a system needs them to load (a curve's callable as
+            ``func``), and the other families only to `predict` on new data.
 
         Returns
         -------

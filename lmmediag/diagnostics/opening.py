@@ -34,7 +34,7 @@ def _effects(results: Any, first: Sequence[str]) -> list[str]:
 def add_opening(
     page: Page, results: Any, findings: Sequence[Finding], mismeasured: Sequence[str] = ()
 ) -> None:
-    """A few plain sentences. With no `findings`, the family has no checks."""
+    """A few plain sentences."""
     if not results.converged:
         page.paragraph("The fit did not converge, so nothing below can be relied on.")
         return

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 from lmmediag.exceptions import FormulaError
 from lmmediag.formula import Design
+from lmmediag.storage.relearning import keeping_first_rows
 from lmmediag.support.arrays import IntArray
 
 Model = TypeVar("Model", bound="RegressionModel")
@@ -40,6 +41,10 @@ class RegressionModel:
         self.exog_names = [str(name) for name in getattr(design, "covariates", design.names)]
 
     def _on_rows(self: Model, rows: IntArray) -> Model:
-        model = copy(self)
-        model._adopt(self._design.take(rows))
+        model, design = copy(self), self._design
+        model._adopt(
+            keeping_first_rows(design).take(rows)
+            if isinstance(design, Design)
+            else design.take(rows)
+        )
         return model

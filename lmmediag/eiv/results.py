@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
 from itertools import combinations_with_replacement
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
@@ -21,6 +21,8 @@ from lmmediag.exceptions import LmmediagError
 from lmmediag.formula import Design
 from lmmediag.formula.matrices.aliasing import Aliasing
 from lmmediag.output.summary import Summary
+from lmmediag.storage.archive import Record
+from lmmediag.storage.rebuilt import fitted_again
 from lmmediag.support.arrays import FloatArray, IntArray
 from lmmediag.support.options import check_choice, check_workers
 
@@ -38,6 +40,7 @@ Influence = TypeVar("Influence", bound=RegressionInfluence)
 class RegressionResults(RefittableResults, Generic[Influence]):
     """A fit of one equation, with the caller's labels."""
 
+    _model_class: ClassVar[Any]  # set by the model's module, which imports that of its results
     _INFLUENCE: ClassVar[Any]
     _TITLE: ClassVar[str]
     _PARAMS_TITLE: ClassVar[str] = "Coefficients"
@@ -68,6 +71,17 @@ class RegressionResults(RefittableResults, Generic[Influence]):
 
     def _refit_rows(self, kept: IntArray) -> Any:
         return self.model._on_rows(kept).fit(**self._options)
+
+    def _document(self) -> Record:
+        options = {name: np.asarray(value).item() for name, value in self._options.items()}
+        estimates = {"params": self.params.to_numpy()}
+        return {"options": options, "estimates": estimates, **self.model._document(self._fit)}
+
+    @classmethod
+    def _from_document(cls, document: Record, namespace: Mapping[str, Any], file: str) -> Any:
+        model = cls._model_class._from_document(document, namespace)
+        fit = partial(model.fit, **document["options"])
+        return fitted_again(fit, document["estimates"]["params"], file)
 
     def _simulator(self, influence: Any) -> InfluenceSimulator:
         return InfluenceSimulator(influence)

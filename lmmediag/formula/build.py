@@ -69,6 +69,8 @@ def build_design(
 
     endog, endog_levels, trials = _response(parsed.response, rows, allow_binary_response, link)
     codings, values = _covariates(parsed, rows)
+    if collinear != "drop" and len(parsed.fixed) > max(n, 100):  # before the costly part
+        check_enough_rows(n, len(parsed.fixed), n_dropped)
     fixed = Layout(parsed.fixed, codings, n)
     n_factors = sum(isinstance(codings[v], FactorCoding) for v in variables(parsed.fixed))
     if (n_factors < 2 and collinear != "drop") or any(c.size >= n for c in codings.values()):

@@ -60,6 +60,9 @@ class GeneralizedMixedMEResults(MixedResultsBase):
     def _from_document(cls, document: Record, namespace: Mapping[str, Any], file: str) -> Any:
         return cls._of(load_fit(document, namespace))
 
+    def _write_report(self, path: FilePath, also_by: Sequence[str] = ()) -> None:
+        write_report(self, path, also_by)
+
     def _simulator(self, influence: GeneralizedMixedMEInfluence) -> GeneralizedSimulator:
         return GeneralizedSimulator(influence)
 
@@ -378,13 +381,3 @@ class GeneralizedMixedMEResults(MixedResultsBase):
         matplotlib.figure.Figure
         """
         return display.plot_diagnostics(self.influence(), n_labels, fig)
-
-    def report(self, path: FilePath) -> None:
-        """Write one self-contained HTML page on the fit and its diagnostics.
-
-        Parameters
-        ----------
-        path : str or path-like
-            An existing file is replaced only once the new one is complete.
-        """
-        write_report(self, path)

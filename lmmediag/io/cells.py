@@ -25,6 +25,7 @@ from lmmediag.support.arrays import BoolArray, IntArray
 
 _LARGEST_EXACT = 2**53
 _PATTERNS = {mark: re.compile(pattern) for mark, pattern in NUMBER.items()}
+_NOT_UNDER = {mark: re.compile(f"(?!(?:{each})$)").match for mark, each in NUMBER.items()}
 _PLAIN = {
     mark: str.maketrans({**dict.fromkeys(GROUPING + other), **dict.fromkeys(MINUS, "-"), mark: "."})
     for mark, other in (".,", ",.")
@@ -88,13 +89,11 @@ class Column:
         if decimal is not None:
             return decimal if decimal in self.marks else None
         if not self.marks:
-            point, comma = (
-                self._example(lambda w, m=m: not _PATTERNS[m].fullmatch(w)) for m in ",."
-            )  # type: ignore[misc]
+            point, comma = (self._example(_NOT_UNDER[mark]) for mark in ",.")
             refuse(
                 self.name,
-                f"Column {self.name!r} mixes decimal points ({point}) and decimal commas ({comma}). "
-                "Correct it, or pass decimal='.' to leave it as text.",
+                f"Column {self.name!r} mixes decimal points ({point}) and decimal commas "
+                f"({comma}). Correct it, or pass decimal='.' to leave it as text.",
             )
             return None
         if len(self.marks) == 1:
@@ -113,8 +112,8 @@ class Column:
             return ","
         refuse(
             self.name,
-            f"In column {self.name!r}, {self._example(re.compile(doubtful).search)} could have three "
-            "decimals or a thousands separator. Pass decimal='.' or decimal=','.",
+            f"In column {self.name!r}, {self._example(re.compile(doubtful).search)} could have "
+            "three decimals or a thousands separator. Pass decimal='.' or decimal=','.",
         )
         return None
 
@@ -153,8 +152,8 @@ class Column:
             if value % 1 and "e" not in text.lower() and seen.setdefault(value, text) != text:
                 self._request.warn(
                     self.name,
-                    f"{seen[value]!r} and {text!r} in column {self.name!r} were read as one number. "
-                    f"If they are different labels, pass labels=[{self.name!r}].",
+                    f"{seen[value]!r} and {text!r} in column {self.name!r} were read as one "
+                    f"number. If they are different labels, pass labels=[{self.name!r}].",
                 )
                 return
 
@@ -197,27 +196,19 @@ class Column:
                 break
         if not odd:
             return
-        start = (
-            f"Column {self.name!r} was left as text, because {self._example(odd[0].__eq__)} is not"
-        )
-        counts = np.bincount(self._codes, minlength=len(self.words))
-        if len(odd) <= _MOST_CODES and not any(
-            DECORATED.fullmatch(w) and w[0] not in "<>≤≥" for w in odd
-        ):
-            n_odd = sum(n for word, n in zip(self.words, counts) if word in odd)
-            if sum(n for word, n in zip(self.words, counts) if is_number(word)) >= 2 * n_odd:
-                codes = list(dict.fromkeys([*odd, *gaps_in_file()]))
-                tell = self._request.warn if self._request.groups is None else self._request.refuse
-                tell(
-                    self.name,
-                    f"{start} a number. To read it as missing, pass na_values={codes}; if it is a "
-                    "value beyond a limit, leaving it out biases the fit, so replace it. If these "
-                    f"are labels, pass labels=[{self.name!r}].",
-                )
-                return
-        if all(map(DECORATED.fullmatch, self._written())):
+        start = f"Column {self.name!r} was left as text, because {self._example(odd[0].__eq__)}"
+        end = f"If these are labels, pass labels=[{self.name!r}]."
+        is_few = len(odd) <= _MOST_CODES
+        n_numbers = sum(map(is_number, self.words)) if is_few else 0
+        is_censored = all(word[0] in "<>≤≥" for word in odd)
+        is_decorated = all(map(DECORATED.fullmatch, self._written()))
+        if n_numbers >= (1 if is_censored else 4 * len(odd)) and (is_censored or not is_decorated):
+            codes = list(dict.fromkeys([*odd, *gaps_in_file()]))
             self._request.warn(
                 self.name,
-                f"{start} a plain number. To use it as a number, write such values plainly. If "
-                f"these are labels, pass labels=[{self.name!r}].",
+                f"{start} is not a number. To read it as missing, pass na_values={codes}; but if "
+                f"it is a value beyond a limit, leaving it out biases the fit. {end}",
             )
+        elif is_decorated:
+            advice = "To use it as a number, write such values plainly."
+            self._request.warn(self.name, f"{start} is not a plain number. {advice} {end}")

@@ -63,7 +63,7 @@ def plain_numbers(
     )
     has_point = points >= 0
     is_decimal = has_point.any(axis=1)
-    is_plain = (np.isfinite(values) | is_gap).all(axis=1) & ~is_gap.all(axis=1)
+    is_plain: Any = (np.isfinite(values) | is_gap).all(axis=1) & ~is_gap.all(axis=1)
     # Whole numbers must be as Python would write them: no 007, and none too long to be exact.
     whole = np.flatnonzero(is_plain & ~is_decimal)
     digits = np.searchsorted(_POWERS, np.abs(values[whole]), "right") + 1 + (values[whole] < 0)

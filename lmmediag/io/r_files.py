@@ -123,7 +123,8 @@ def _choose(parsed: Any, name: str | None) -> Any:
         raise DataError(f"It holds no data frame, only {listing(objects) or 'nothing'}.")
     if name is None and len(frames) > 1:
         raise DataError(
-            f"It holds several data frames: {listing(frames)}. Choose one, as in name={next(iter(frames))!r}."
+            f"It holds several data frames: {listing(frames)}. Choose one, as in "
+            f"name={next(iter(frames))!r}."
         )
     if name is not None and name not in frames:
         hint = suggestion(name, frames) or f" It holds {listing(frames)}."

@@ -126,9 +126,7 @@ def read_request(path: str | os.PathLike[str], request: Request) -> pd.DataFrame
             stream, kind = _unpack(raw, Path(path).suffix.lower())
             for option in sorted(set().union(*_TAKES.values()) - set(_TAKES.get(kind, ()))):
                 if getattr(request, option) is not None:
-                    raise DataError(
-                        f"It is in {kind} format, so leave out {option}=, which has no meaning there."
-                    )
+                    raise DataError(f"It is in {kind} format, where {option}= has no meaning.")
             # A compressed file's checksum shows it to be whole.
             frame = _read(stream, kind, request, None if stream is raw else os.fspath(path))
         reject_repeated_names(frame.columns, request)

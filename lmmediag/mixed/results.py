@@ -79,6 +79,9 @@ class MixedMEResults(MixedResultsBase):
     def _from_document(cls, document: Record, namespace: Mapping[str, Any], file: str) -> Any:
         return cls._of(load_fit(document, namespace, file))
 
+    def _write_report(self, path: FilePath, also_by: Sequence[str] = ()) -> None:
+        write_report(self, path, also_by)
+
     def _simulator(self, influence: MixedMEInfluence) -> MixedSimulator:
         return MixedSimulator(influence)
 
@@ -569,17 +572,3 @@ class MixedMEResults(MixedResultsBase):
         matplotlib.figure.Figure
         """
         return plots.plot_diagnostics(self._record, n_labels, fig)
-
-    def report(self, path: FilePath) -> None:
-        """Write one self-contained HTML page on the fit and its diagnostics.
-
-        It opens with what was found, in plain sentences. Then come the summary, the naive fit
-        beside the corrected one, the checks, the cases and groups, and the plots, each with a
-        sentence on reading it. It has no scripts and fetches nothing.
-
-        Parameters
-        ----------
-        path : str or path-like
-            An existing file is replaced only once the new one is complete.
-        """
-        write_report(self, path)

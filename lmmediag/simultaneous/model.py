@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from copy import copy, deepcopy
 from typing import Any
 
 import pandas as pd
 
 from lmmediag.exceptions import ConvergenceWarning
 from lmmediag.formula import caller_namespace
+from lmmediag.formula.evaluation.scope import Scope
+from lmmediag.formula.table.columns import Snapshot, as_frame
 from lmmediag.simultaneous.build import build_system
 from lmmediag.simultaneous.design import SystemDesign
 from lmmediag.simultaneous.fitting import fit_system
@@ -18,6 +21,9 @@ from lmmediag.simultaneous.identification import (
     require_identified,
 )
 from lmmediag.simultaneous.results import SimultaneousResults
+from lmmediag.simultaneous.saving import Call
+from lmmediag.storage.rebuilt import Recording
+from lmmediag.storage.variables import is_plain_value
 from lmmediag.support.arrays import IntArray
 from lmmediag.support.options import check_choice, check_count
 from lmmediag.support.warn import warn_at_caller
@@ -50,14 +56,15 @@ class SimultaneousModel:
         raise TypeError("Build a system with SimultaneousModel.from_formula(equations, data).")
 
     @classmethod
-    def _of(cls, design: SystemDesign) -> SimultaneousModel:
+    def _of(cls, call: Call, design: SystemDesign) -> SimultaneousModel:
         check_equations(design)
         model = cls.__new__(cls)
-        model._design = design
+        model._call, model._design = call, design
         model.endog_names = design.variables[: design.system.n_endog]
         model.exog_names = design.variables[design.system.n_endog :]
         return model
 
+    _call: Call
     _design: SystemDesign
     endog_names: list[str]
     exog_names: list[str]
@@ -103,6 +110,7 @@ class SimultaneousModel:
         -------
         SimultaneousModel
         """
+        namespace, data = Recording(caller_namespace()), as_frame(data)
         design = build_system(
             equations,
             data,
@@ -111,12 +119,18 @@ class SimultaneousModel:
             time=time,
             subset=subset,
             missing=missing,
-            namespace=caller_namespace(),
+            namespace=namespace,
         )
-        return cls._of(design)
+        given = deepcopy((equations, identities, endog, time))
+        used = Scope(
+            kept={k: copy(v) if is_plain_value(v) else v for k, v in namespace.taken.items()}
+        )
+        return cls._of(
+            Call(*given, Snapshot.of(data, None), used, design.snapshot.positions), design
+        )
 
     def _on_rows(self, rows: IntArray) -> SimultaneousModel:
-        return self._of(self._design.take(rows))
+        return self._of(self._call, self._design.take(rows))
 
     def identification(self) -> pd.DataFrame:
         """Check the order and rank conditions.
@@ -168,3 +182,6 @@ class SimultaneousModel:
                 ConvergenceWarning,
             )
         return SimultaneousResults(self, fit, maxiter)
+
+
+SimultaneousResults._model_class = SimultaneousModel

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,9 @@ from lmmediag.simultaneous.design import SystemDesign
 from lmmediag.simultaneous.fitting import SystemFit
 from lmmediag.simultaneous.influence import SimultaneousInfluence
 from lmmediag.simultaneous.local import local_influence
+from lmmediag.simultaneous.saving import dump_system, load_system
+from lmmediag.storage.archive import Record
+from lmmediag.storage.rebuilt import fitted_again
 from lmmediag.support.arrays import FloatArray, IntArray
 from lmmediag.support.options import check_choice, check_flags, check_workers
 from lmmediag.support.wording import listing
@@ -53,6 +56,8 @@ class SimultaneousResults(RefittableResults):
     model : SimultaneousModel
         The model that was fitted.
     """
+
+    _model_class: ClassVar[Any]  # set by the model's module, which imports this one
 
     def __init__(self, model: Any, fit: SystemFit, maxiter: int) -> None:
         self.model = model
@@ -89,6 +94,19 @@ class SimultaneousResults(RefittableResults):
 
     def _refit_rows(self, kept: IntArray) -> SimultaneousResults:
         return self.model._on_rows(kept).fit(method=self.method, maxiter=self._maxiter)
+
+    def _document(self) -> Record:
+        return {
+            "options": {"method": self.method, "maxiter": int(self._maxiter)},
+            "estimates": {"params": self.params.to_numpy()},
+            "system": dump_system(self.model._call, self._design),
+        }
+
+    @classmethod
+    def _from_document(cls, document: Record, namespace: Mapping[str, Any], file: str) -> Any:
+        model = cls._model_class._of(*load_system(document["system"], namespace))
+        fit = partial(model.fit, **document["options"])
+        return fitted_again(fit, document["estimates"]["params"], file)
 
     def _sway(self, name: str, codes: IntArray) -> tuple[FloatArray, float]:
         return np.bincount(codes, self.influence().dfbeta[name]), 1.0

@@ -27,7 +27,7 @@ _FIRST_NAME_AT = 30  # in any zip file
 _FOREIGN = "It is not a model written by save()."
 
 
-class _Refusal(Exception):
+class Refusal(Exception):
     """Why a file that may be intact is not read."""
 
 
@@ -69,7 +69,7 @@ def reading(path: FilePath) -> Iterator[tuple[str, Record]]:
         with stream:
             document = _document(stream)
         yield document
-    except _Refusal as refusal:
+    except Refusal as refusal:
         raise DataError(f"{cannot} {refusal}") from None
     except (ImportError, MemoryError, MemoryLimitError, Warning):
         raise
@@ -94,27 +94,27 @@ def read_results(
     with reading(path) as (kind, document):
         results = class_of(kind)
         if results is None or not kind.endswith("Results"):
-            raise _Refusal(_FOREIGN)
+            raise Refusal(_FOREIGN)
         if kind not in [each.__name__ for each in results.__mro__]:
-            raise _Refusal(f"It holds a {kind}. Open it with lmmediag.load().")
+            raise Refusal(f"It holds a {kind}. Open it with lmmediag.load().")
         return results._from_document(document, {**callers, **(namespace or {})}, os.fspath(path))
 
 
 def _document(stream: BinaryIO) -> tuple[str, Record]:
     start = stream.read(_FIRST_NAME_AT + len(_HEADER))
     if not start:
-        raise _Refusal("It is empty. Copy it again, or fit and save the model again.")
+        raise Refusal("It is empty. Copy it again, or fit and save the model again.")
     if start.startswith(b"\x80"):
-        raise _Refusal(f"{_FOREIGN} It looks like a pickle, which load() never opens.")
+        raise Refusal(f"{_FOREIGN} It looks like a pickle, which load() never opens.")
     if not zipfile.is_zipfile(stream):
         if b"PK\x03\x04".startswith(start[:4]) and _HEADER.encode().startswith(
             start[_FIRST_NAME_AT:]
         ):
             raise ValueError("its end is missing")
-        raise _Refusal(_FOREIGN)
+        raise Refusal(_FOREIGN)
     with zipfile.ZipFile(stream) as archive:
         if _HEADER not in archive.namelist() and not start.endswith(_HEADER.encode()):
-            raise _Refusal(_FOREIGN)
+            raise Refusal(_FOREIGN)
         sizes = {member.filename: member.file_size for member in archive.filelist}
         size = 2 * sum(sizes.values()) + _JSON_GROWTH * (sizes[_HEADER] + sizes.get(_DOCUMENT, 0))
         require_room(size / 8)
@@ -154,11 +154,11 @@ def _array(content: bytes) -> Any:
 
 def _kind(header: Record) -> str:
     if header["version"] > VERSION:
-        raise _Refusal(
+        raise Refusal(
             f"It is in format {header['version']}, from lmmediag {header.get('written_by')}, and "
             f"this is lmmediag {__version__}, which reads formats up to {VERSION}. Upgrade "
             "lmmediag."
         )
     if not header["format"].startswith(_PREFIX) or header["version"] < 1:
-        raise _Refusal(_FOREIGN)
+        raise Refusal(_FOREIGN)
     return str(header["format"].removeprefix(_PREFIX))

@@ -1,9 +1,10 @@
 """Store a design: its arrays and labels in the caller's units, and the data of the fit."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from lmmediag.exceptions import LmmediagWarning
 from lmmediag.formula import Design
@@ -21,10 +22,22 @@ from lmmediag.support.terms import ErrorModel, ErrorSource, Pairing, RandomTerm
 from lmmediag.support.warn import warn_at_caller
 
 
+def dump_data(frame: pd.DataFrame, needed: Collection[Any]) -> Record:
+    """The caller's table, with a warning for the columns that have to be left out."""
+    data, left_out = dump_frame(frame, needed)
+    if left_out:
+        warn_at_caller(
+            f"These columns cannot be stored and are left out: {', '.join(left_out)}. The fit does "
+            "not use them. To keep one for influence(by=), convert it to text or numbers.",
+            LmmediagWarning,
+        )
+    return data
+
+
 def dump_design(design: Design) -> Record:
-    """The design, with a warning for the columns of the data that have to be left out."""
-    data, left_out = dump_frame(design.data, design.used_columns)
-    record = {
+    """Its arrays, labels and data."""
+    data = dump_data(design.data, design.used_columns)  # first, as its errors name the column
+    return {
         "formula": design.formula,
         "response": {
             "name": design.endog_name,
@@ -59,13 +72,6 @@ def dump_design(design: Design) -> Record:
         "n_dropped": int(design.n_dropped),
         "encoding": dump_encoder(design),
     }
-    if left_out:
-        warn_at_caller(
-            f"These columns cannot be stored and are left out: {', '.join(left_out)}. The fit does "
-            "not use them. To keep one for influence(by=), convert it to text or numbers.",
-            LmmediagWarning,
-        )
-    return record
 
 
 def _dump_grouping(grouping: Grouping) -> Record:

@@ -97,4 +97,4 @@ def test_generated_formulas_give_the_columns_of_r_or_are_refused(tmp_path):
 
 def test_the_grammar_calls_every_function_that_r_has():
     called = set(re.findall(r"([\w.]+)(?! =)\b", " ".join(grammar.RULES.values())))
-    assert set(FUNCTIONS) - called == NOT_IN_R | {"list"}
+    assert set(FUNCTIONS) - called == NOT_IN_R | {"list", "cbind"}

@@ -87,7 +87,7 @@ def test_r_column_classes_and_row_names():
 
 def test_choosing_among_r_objects():
     assert contents(read_table(R_FILES / "two_tables.RData", name="trial")) == TRIAL
-    with pytest.raises(DataError, match=r"'trial', 'classes'\. Choose one with name="):
+    with pytest.raises(DataError, match=r"'trial', 'classes'\. Choose one, as in name='trial'"):
         read_table(R_FILES / "two_tables.RData")
     with pytest.raises(DataError, match="Did you mean 'trial'"):
         read_table(R_FILES / "two_tables.RData", name="trail")
@@ -131,7 +131,7 @@ def test_a_label_merged_down_a_column_fills_its_rows(workbook):
 def test_choosing_among_sheets(workbook):
     path = workbook(Spring=[["a", "b"], [1, 2], [3, 4]], Autumn=[["a", "b"], [5, 6], [7, 8]])
     assert read_table(path, sheet="Autumn")["a"].tolist() == [5, 7]
-    with pytest.raises(DataError, match=r"'Spring', 'Autumn'\. Choose one with sheet="):
+    with pytest.raises(DataError, match=r"'Spring', 'Autumn'\. Choose one, as in sheet='Spring'"):
         read_table(path)
     with pytest.raises(DataError, match="Did you mean 'Autumn'"):
         read_table(path, sheet="autumn")

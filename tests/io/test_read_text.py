@@ -110,7 +110,7 @@ def test_each_form_gives_the_clean_table(read, form):
         (bytes(range(256)), "not text"),
         (gzip.compress(CSV.encode(), mtime=0)[:-9], "cut short"),
         ('[{"a": 1, "b": 2}]', "JSON"),
-        (b"\xd0\xcf\x11\xe0" + bytes(40), "Excel 97-2003"),
+        (b"\xd0\xcf\x11\xe0" + bytes(40), "damaged"),
     ],
     ids=lambda value: repr(value)[:30],
 )

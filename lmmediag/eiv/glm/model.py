@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -20,6 +21,8 @@ from lmmediag.exceptions import (
     LmmediagWarning,
 )
 from lmmediag.formula import Design, build_design, caller_namespace, design_from_arrays
+from lmmediag.storage.archive import Record
+from lmmediag.storage.design import dump_design, load_design
 from lmmediag.support.options import check_choice, check_count
 from lmmediag.support.terms import ErrorModel
 from lmmediag.support.warn import warn_at_caller
@@ -161,6 +164,14 @@ class GLMMEModel(RegressionModel):
         self._adopt(design)
         self._family = _choose_family(family, design)
 
+    def _document(self, fit: Any) -> Record:
+        return {"design": dump_design(self._design), "family": self._family.name}
+
+    @classmethod
+    def _from_document(cls, document: Record, namespace: Mapping[str, Any]) -> GLMMEModel:
+        design = load_design(document["design"], namespace)
+        return cls._from_design(design, read_family(document["family"]))
+
     def fit(
         self, method: str = "stefanski", *, cov_type: str | None = None, maxiter: int = 100
     ) -> GLMMEResults:
@@ -227,3 +238,6 @@ class GLMMEModel(RegressionModel):
         if results._bias_note:
             warn_at_caller(results._bias_note, LmmediagWarning)
         return results
+
+
+GLMMEResults._model_class = GLMMEModel

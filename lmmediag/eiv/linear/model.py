@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,9 +10,11 @@ from lmmediag.eiv.fitting import Fit
 from lmmediag.eiv.linear.errors import row_errors, unstated_in
 from lmmediag.eiv.linear.estimator import LinearFit
 from lmmediag.eiv.linear.results import LinearMEResults
-from lmmediag.eiv.linear.uneven import UnevenFit
+from lmmediag.eiv.linear.uneven import RowErrors, UnevenFit
 from lmmediag.eiv.model import RegressionModel, check_fixed_only
 from lmmediag.formula import Design, build_design, caller_namespace, design_from_arrays
+from lmmediag.storage.archive import Record
+from lmmediag.storage.design import dump_design, load_design
 from lmmediag.support.arrays import IntArray
 from lmmediag.support.options import check_choice
 
@@ -129,6 +132,16 @@ class LinearMEModel(RegressionModel):
         model._errors = replace(self._errors, covariance=covariance, scales=scales)
         return model
 
+    def _document(self, fit: Any) -> Record:
+        return {"design": dump_design(self._design), "errors": dict(vars(self._errors))}
+
+    @classmethod
+    def _from_document(cls, document: Record, namespace: Mapping[str, Any]) -> LinearMEModel:
+        model = cls.__new__(cls)
+        model._adopt(load_design(document["design"], namespace))
+        model._errors = RowErrors(**document["errors"])
+        return model
+
     def fit(self, *, cov_type: str | None = None) -> LinearMEResults:
         """Fit by maximum likelihood.
 
@@ -161,3 +174,6 @@ class LinearMEModel(RegressionModel):
         else:
             fit = UnevenFit(*data, errors)
         return LinearMEResults(self, fit, cov_type=cov_type)
+
+
+LinearMEResults._model_class = LinearMEModel

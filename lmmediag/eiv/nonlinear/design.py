@@ -35,6 +35,7 @@ class _Function:
     """The caller's curve, as g(columns, β). It gets copies, since it may work in place."""
 
     what: str
+    scope: Scope
 
     def _evaluate(self, columns: list[FloatArray], beta: FloatArray) -> Any:
         raise NotImplementedError
@@ -230,6 +231,17 @@ def curve_from_formula(
         n_dropped=n_dropped,
         snapshot=snapshot,
     )
+
+
+def function_of(
+    formula: str | None, names: Sequence[str], used: list[Any], namespace: Mapping[str, Any]
+) -> _Function:
+    """A design's function, from what a file holds of it."""
+    if formula is None:
+        return _CallableFunction(namespace["func"])
+    curve = Expression.parse(split(tokenize(formula), "~")[1])
+    scope = _bind(curve, names, pd.DataFrame(columns=used), namespace)[0]
+    return _FormulaFunction(curve, scope, [*used, *names])
 
 
 def curve_from_arrays(endog: Any, exog: Any, func: Any, start: Any, missing: str) -> CurveDesign:

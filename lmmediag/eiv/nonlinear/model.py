@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,9 +12,11 @@ from lmmediag.eiv.nonlinear.curve import Curve
 from lmmediag.eiv.nonlinear.design import CurveDesign, curve_from_arrays, curve_from_formula
 from lmmediag.eiv.nonlinear.estimator import CurveFit
 from lmmediag.eiv.nonlinear.results import NonlinearMEResults
+from lmmediag.eiv.nonlinear.saving import dump_curve, load_curve
 from lmmediag.eiv.nonlinear.solver import MAXITER, solve
 from lmmediag.exceptions import ConvergenceWarning, LmmediagWarning
 from lmmediag.formula import caller_namespace
+from lmmediag.storage.archive import Record
 from lmmediag.support.arrays import IntArray
 from lmmediag.support.options import check_choice, check_count, check_flags
 from lmmediag.support.warn import warn_at_caller
@@ -126,6 +128,24 @@ class NonlinearMEModel(RegressionModel):
         check_start(model._design, model._curve)
         return model
 
+    def _document(self, fit: CurveFit) -> Record:
+        errors: Record = {"noisy": list(self._curve.noisy), "ratio": self._curve.ratio}
+        errors |= {"note": self._error_note, "is_known": self._is_known}
+        return {"curve": dump_curve(self._design, fit.solution.beta), "errors": errors}
+
+    @classmethod
+    def _from_document(cls, document: Record, namespace: Mapping[str, Any]) -> NonlinearMEModel:
+        model, design, errors = (
+            cls.__new__(cls),
+            load_curve(document["curve"], namespace),
+            document["errors"],
+        )
+        model._adopt(design)
+        columns, noisy = tuple(design.covariates.values()), tuple(errors["noisy"])
+        model._curve = Curve(design.function, design.endog, columns, noisy, errors["ratio"])
+        model._error_note, model._is_known = errors["note"], errors["is_known"]
+        return model
+
     def fit(
         self,
         *,
@@ -180,3 +200,6 @@ class NonlinearMEModel(RegressionModel):
         if results._bias_note:
             warn_at_caller(results._bias_note, LmmediagWarning)
         return results
+
+
+NonlinearMEResults._model_class = NonlinearMEModel

@@ -22,6 +22,7 @@ from lmmediag.support.arrays import FloatArray
 from lmmediag.support.memory import require_memory
 from lmmediag.support.wording import listing, show
 
+_MOST_COLUMNS = 3000
 _COPIES = 3  # of the matrix, alive at once while it is built and fitted
 
 
@@ -142,6 +143,7 @@ class Layout:
     def __init__(self, terms: Sequence[Term], codings: Mapping[Variable, Coding], n: int) -> None:
         self.codings = codings
         self._require_memory(terms, n)
+        self._check_width(terms, n)
         spanning = {variable for variable, coding in codings.items() if coding.spans_intercept}
         self.blocks = full_rank_blocks(terms, spanning)
         self.positions: dict[Term, tuple[int, ...]] = {}
@@ -175,6 +177,19 @@ class Layout:
                 _COPIES * (n + p) * p,
                 f"The {n:,} rows and about {p:,} columns ({max(widths):,} from {widest!r})",
                 f"If {widest!r} identifies rows or groups, remove it or group by it: (1 | id).",
+            )
+
+    def _check_width(self, terms: Sequence[Term], n: int) -> None:
+        """Counting the fewest columns that each term can take, before any is made."""
+        sizes = {v: max(c.size - c.spans_intercept, 1) for v, c in self.codings.items()}
+        widths = [prod(sizes[variable] for variable in term) for term in terms]
+        if sum(widths) > _MOST_COLUMNS and max(widths) < n - 1:
+            widest = term_name(terms[int(np.argmax(widths))])
+            advice = f"If {widest!r} identifies rows or groups, group by it instead: (1 | id)."
+            raise DataError(
+                f"The model would have at least {sum(widths):,} columns ({max(widths):,} from "
+                f"{widest!r}), and the limit is {_MOST_COLUMNS:,}. "
+                + (advice if max(widths) > sum(widths) / 2 else "Use fewer terms.")
             )
 
     def _names(self, block: Block) -> list[str]:

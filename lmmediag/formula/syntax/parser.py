@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from math import comb
 from typing import TypeAlias
 
 from lmmediag.exceptions import FormulaError
@@ -28,6 +29,7 @@ from lmmediag.formula.syntax.tokens import (
 Variable: TypeAlias = Expression | Mismeasured
 Term: TypeAlias = tuple[Variable, ...]  # a product; the intercept is the empty one
 
+_MOST_TERMS = 10_000
 _PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "%in%": 3, ":": 4, "^": 5, "**": 5}
 
 
@@ -99,6 +101,15 @@ def parse(formula: str, dot: tuple[str, ...] = (), as_first_release: bool = Fals
     Files of format 1 need `as_first_release`, under which ``w %in% (a + b)`` is ``w:a + w:b`` and
     ``(a - 1):w`` keeps the intercept.
     """
+    try:
+        return _parse(formula, dot, as_first_release)
+    except (RecursionError, MemoryError):  # Python's own parser raises either
+        raise FormulaError(
+            "An expression in the formula has too many operations. Compute it as a column first."
+        ) from None
+
+
+def _parse(formula: str, dot: tuple[str, ...], as_first_release: bool) -> Formula:
     sides = split(tokenize(formula), "~")
     if len(sides) != 2 or not all(sides):
         raise FormulaError(
@@ -140,11 +151,14 @@ class _Sum:
     bars: tuple[Bar, ...] = ()
     offsets: tuple[Expression, ...] = ()
 
-    def plus(self, other: _Sum) -> _Sum:
-        intercept = self.intercept if other.intercept is None else other.intercept
-        terms = _distinct(self.terms + other.terms)
-        offsets = tuple(dict.fromkeys(self.offsets + other.offsets))
-        return _Sum(terms, intercept, self.bars + other.bars, offsets)
+    def plus(self, *others: _Sum) -> _Sum:
+        parts = self, *others
+        said = [part.intercept for part in parts if part.intercept is not None]
+        terms = _distinct(term for part in parts for term in part.terms)
+        _check_size(len(terms))
+        offsets = tuple(dict.fromkeys(offset for part in parts for offset in part.offsets))
+        bars = tuple(bar for part in parts for bar in part.bars)
+        return _Sum(terms, said[-1] if said else None, bars, offsets)
 
     def minus(self, other: _Sum) -> _Sum:
         gone = set(map(frozenset, other.terms))
@@ -168,7 +182,20 @@ def _products(left: Iterable[Term], right: tuple[Term, ...]) -> _Sum:
     return _Sum(_distinct(tuple(dict.fromkeys(a + b)) for a in left for b in right))
 
 
+def _check_size(n_terms: int) -> None:
+    if n_terms > _MOST_TERMS:
+        size = f"{n_terms:,}" if n_terms < 10**12 else "over a trillion"
+        raise FormulaError(
+            f"The formula would expand to {size} terms or more, and the limit is {_MOST_TERMS:,}. "
+            "Cross fewer variables, or stop at a lower order, as in (a + b + c)^2."
+        )
+
+
 def _product(operator: str, left: _Sum, right: _Sum, merges: bool = True) -> _Sum:
+    if operator in ("*", ":"):
+        # Terms that share variables give fewer products than pairs, but seldom under a quarter.
+        is_apart = set(variables(left.terms)).isdisjoint(variables(right.terms))
+        _check_size(len(left.terms) * len(right.terms) // (1 if is_apart else 4))
     if operator == "/":
         return left.plus(_products([tuple(variables(left.terms))], right.terms))
     if operator == "%in%" and merges:
@@ -207,6 +234,12 @@ class _Reader:
                 break
             if operator in ("^", "**"):
                 left, at = self._power(left, tokens, at), at + 2
+            elif operator == "+":  # all at once, or a long sum would take quadratic time
+                added = []
+                while at < len(tokens) and tokens[at].text == "+":
+                    right, at = self._climb(tokens, at + 1, _PRECEDENCE["+"] + 1, grouping)
+                    added.append(right)
+                left = left.plus(*added)
             else:
                 right, at = self._climb(tokens, at + 1, _PRECEDENCE[operator] + 1, grouping)
                 left = self._combine(operator, left, right, tokens)
@@ -260,8 +293,11 @@ class _Reader:
                 f"The power in {written(tokens)!r} must be a positive whole number, as in "
                 "(a + b + c)^2. For arithmetic, use I()."
             )
-        total = base
-        for _ in range(min(int(power), len(base.terms)) - 1):
+        total, order = base, min(int(power[:9]), len(base.terms))
+        n_alone = sum(len(term) == 1 for term in base.terms)
+        _check_size(sum(comb(n_alone, k + 1) for k in range(min(order, 50))))
+        for _ in range(order - 1):
+            _check_size(len(total.terms) * len(base.terms) // (4 * order))
             total = total.plus(_products(total.terms, base.terms))
         return total
 

@@ -19,6 +19,9 @@ _SPACED = {*"+-*/<>|&%@", "**", "//", "==", "!=", "<=", ">=", "||", "&&", "%in%"
 WORD_OPERATORS = frozenset({"and", "or", "not", "in", "is", "if", "else"})
 
 
+_DEEPEST = 60
+
+
 class Token(NamedTuple):
     """One word or symbol, as it was typed."""
 
@@ -39,6 +42,11 @@ def tokenize(formula: str) -> Tokens:
         position, text = match.end(), match.group()
         if text in _CLOSER:
             expected.append(_CLOSER[text])
+            if len(expected) > _DEEPEST:
+                raise FormulaError(
+                    f"The formula's brackets are more than {_DEEPEST} deep. Remove some, or "
+                    "compute that part as a column first."
+                )
         elif text in _CLOSER.values() and (not expected or expected.pop() != text):
             raise FormulaError(f"The {text!r} after {formula[: match.start()]!r} closes nothing.")
         if match.lastgroup != "space":
