@@ -11,15 +11,8 @@ SLOW = (
     *("test_memory", "test_bootstrap", "test_uncertainty", "test_oracles", "test_interface"),
     *("test_envelope", "test_report", "test_cli", "test_fast_paths", "test_glm"),
     *("test_arguments", "test_boundaries", "test_shrinkage", "test_local_influence", "test_plots"),
-    *(
-        "test_weights",
-        "test_compare_",
-        "test_for_papers",
-        "generalized/",
-        "test_untidy",
-        "test_calibrat",
-        "test_searches",
-    ),
+    *("test_weights", "test_compare_", "test_for_papers", "generalized/", "test_untidy"),
+    *("test_calibrat", "test_searches", "test_misreadings", "test_families"),
 )
 
 

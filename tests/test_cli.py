@@ -4,17 +4,23 @@ import csv
 import errno
 import io
 import os
+import re
+import shlex
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 
-from lmmediag import MixedMEModel, __version__
+from lmmediag import GeneralizedMixedMEModel, MixedMEModel, __version__, load
+from lmmediag import io as io_package
 from lmmediag.cli import main
-from lmmediag.command.console import as_typed
+from lmmediag.command.console import as_typed, working
+from lmmediag.command.options import READING_OPTIONS
 from tests.storage.samples import fit, sample
 
 FORMULA = "y ~ w + me(x, var=0.04) + (1|g)"
@@ -170,3 +176,117 @@ def test_closed_pipe_still_writes_the_files(run):
     os.close(writer)
     assert (done.returncode, done.stderr) == (0, b"")
     assert len(pd.read_csv("out")) == 72
+
+
+def test_the_fit_s_options_and_saving(run):
+    data = sample().assign(sick=lambda d: d.y > d.y.median(), n=lambda d: d.h)
+    data.to_csv("data.csv", index=False)
+    model = MixedMEModel.from_formula(FORMULA, data)
+
+    def generalized(formula, **options):
+        return GeneralizedMixedMEModel.from_formula(formula, data, **options).fit()
+
+    sick, count = "sick ~ me(x, var=0.04) + (1|g)", "n ~ w + (1|g)"
+    probit = {"family": "binomial", "link": "probit"}
+    for formula, flags, expected in [
+        (FORMULA, "--reml --ddf satterthwaite", model.fit(reml=True, ddf="satterthwaite")),
+        (FORMULA, "--cov-type cluster --cluster h", model.fit(cov_type="cluster", cluster="h")),
+        (FORMULA, "--calibrate", model.fit_calibrated()),
+        (sick, "--family binomial --link probit", generalized(sick, **probit)),
+        (count, "--family poisson", generalized(count, family="poisson")),
+    ]:
+        outputs = ("--save=fit", "--by=g", "--influence=out.csv", "--report=out.html")
+        status, out, _ = run("fit", "data.csv", formula, *flags.split(), *outputs)
+        assert status == 0 and printed(expected) in out
+        np.testing.assert_allclose(load("fit").bse, expected.bse, rtol=1e-5)
+        assert len(pd.read_csv("out.csv")) == 12
+
+
+@pytest.mark.parametrize("labels", [("1.1", "1.10", "2"), ("001", "01", "1"), ("001", "002", "10")])
+@pytest.mark.parametrize("kind", ["csv", "xlsx"])
+def test_groups_stay_as_typed(run, labels, kind):
+    data = sample().assign(g=np.resize(labels, 72))
+    (data.to_csv if kind == "csv" else data.to_excel)(f"ids.{kind}", index=False)
+    assert run("fit", f"ids.{kind}", "y ~ w + (1|g)", "--save", "fit")[0] == 0
+    assert set(load("fit").random_effects) == set(labels)
+
+
+def test_faults_in_unused_columns_are_passed_over(run):
+    data = sample()[["y", "w"]].assign(a="<LOD", b=np.resize(["1.5", "2,5"], 72))
+    data.assign(c=1).to_csv("odd.csv", index=False, header=["y", "w", "done", "b", "done"])
+    assert run("fit", "odd.csv", "y ~ w") == run("fit", "data.csv", "y ~ w")
+    assert "Several columns are named" in run("fit", "odd.csv", "y ~ done")[2]
+    twice = {"h": dict(enumerate("aabbc"))}
+    pyreadstat.write_sav(sample()[["y", "w", "h"]], "odd.sav", variable_value_labels=twice)
+    assert run("fit", "odd.sav", "y ~ w")[0] == 0
+    assert "one name to several codes" in run("fit", "odd.sav", "y ~ h")[2]
+
+
+NUMBERS = "".join(f"{k * 7 % 11}.5,{k}.25\n" for k in range(12))
+NEEDING_ADVICE = {
+    "limit": f"y,x\n{NUMBERS}1.5,<LOD\n2.5,NA\n",
+    "negative code": f"y,x\n{NUMBERS}1.5,-missing-\n",
+    "quote in a code": f"y,x\n{NUMBERS}1.5,don't know\n",
+    "two headers": f"y,x\nmetres,seconds\n{NUMBERS}",
+    "thousands": "y;x\n" + "".join(f"{k * 7 % 11};{k + 1}.{k + 1}25\n" for k in range(9)),
+    "code page": f"y,x,town\n{NUMBERS}".replace("5\n", "5,Plzeň\n").encode("cp1250"),
+    "collinear": "y,x,w\n" + "".join(f"{k * 7 % 11},{k},{2 * k}\n" for k in range(12)),
+}
+
+
+@pytest.mark.parametrize("kind", NEEDING_ADVICE)
+def test_advice_can_be_followed_as_printed(run, kind):
+    content = NEEDING_ADVICE[kind]
+    Path("odd.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    formula = "y ~ x + w" if kind == "collinear" else "y ~ x"
+    message = run("fit", "odd.csv", formula)[2]
+    pieces = re.findall(r"""(?:--[a-z-]+[ =](?:'[^']*'|"[^"]*"|[\w-])+ ?)+""", message)
+    outcomes = [run("fit", "odd.csv", formula, *shlex.split(piece)) for piece in pieces]
+    assert (0, "") in [(status, err) for status, _, err in outcomes]
+    assert all(status != 2 and err != message for status, _, err in outcomes)
+
+
+def test_no_message_of_the_reader_names_a_keyword_that_the_command_lacks():
+    source = "".join(p.read_text("utf-8") for p in Path(io_package.__file__).parent.glob("*.py"))
+    advised = set(re.findall(r"(?:[Pp]ass|as in|or) (\w+)=", source))
+    assert {"na_values", "header"} <= advised <= {*READING_OPTIONS}
+
+
+def test_the_advice_in_notes_is_accepted(run):
+    sample(5, 12).to_csv("few.csv", index=False)
+    formula = "y ~ z + (1|g)"
+    advice = re.search(r"--reml\s+--ddf\s+\w+", run("fit", "few.csv", formula)[1])[0]
+    status, out, _ = run("fit", "few.csv", formula, *advice.split())
+    assert status == 0 and "--ddf" not in out
+
+
+def test_progress_shows_only_on_a_terminal(monkeypatch):
+    class Terminal(io.StringIO):
+        def isatty(self):
+            return True
+
+        def flush(self):
+            shown.set()
+
+    monkeypatch.setattr("lmmediag.command.console._PATIENCE", 0.001)
+    for stream in (Terminal(), io.StringIO()):
+        monkeypatch.setattr(sys, "stderr", stream)
+        shown = threading.Event()
+        with working("fitting"):
+            shown.wait(60 if stream.isatty() else 0.05)
+        assert stream.getvalue().startswith("lmmediag: fitting") == stream.isatty()
+
+
+def test_interruption_while_starting_prints_no_traceback():
+    program = """if True:
+        import runpy, sys
+        class Interrupt:
+            def find_spec(self, name, *_):
+                if name in ("numpy", "pandas"):
+                    raise KeyboardInterrupt
+        sys.meta_path.insert(0, Interrupt())
+        runpy.run_module("lmmediag", run_name="__main__")"""
+    command = [sys.executable, "-c", program, "fit", "data.csv", FORMULA]
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
+    done = subprocess.run(command, capture_output=True, text=True, env=environment)
+    assert (done.returncode, done.stderr) == (130, "lmmediag: error: Interrupted.\n")

@@ -21,7 +21,7 @@ class RefittableResults(ResultsBase):
     def _without(self: Results, rows: IntArray) -> Results:
         return self._refit_rows(np.delete(np.arange(len(self._design.index)), rows))
 
-    def refit(self: Results, *, drop: Any = ()) -> Results:
+    def refit(self: Results, drop: Any = ()) -> Results:
         """Fit the same model again without some rows.
 
         The columns of the design and the error variances stay as they are.

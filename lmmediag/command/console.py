@@ -41,6 +41,11 @@ def flag(keyword: str) -> str:
     return "--" + keyword.replace("_", "-")
 
 
+def _quoted(value: str) -> str:
+    """Also a bare mark, which would be lost in the sentence's own punctuation."""
+    return f"'{value}'" if value in (".", ",") else shlex.quote(value)
+
+
 def _typed(found: re.Match[str]) -> str:
     if found[1] is None:
         return found[0]
@@ -48,7 +53,7 @@ def _typed(found: re.Match[str]) -> str:
         return flag(found[1])
     value = ast.literal_eval(found[2])
     values = map(str, (value or [""]) if isinstance(value, list | tuple) else [value])
-    return " ".join(flag(found[1]) + " ="[each[:1] == "-"] + shlex.quote(each) for each in values)
+    return " ".join(flag(found[1]) + " ="[each[:1] == "-"] + _quoted(each) for each in values)
 
 
 def as_typed(message: object) -> str:

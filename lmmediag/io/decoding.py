@@ -110,7 +110,7 @@ def _decode_code_page(content: bytes) -> str:
             word = re.search(r"\w*[^\x00-\x7f]+\w*", text)
             warn_at_caller(
                 f"The file is not Unicode, and was read as {page}. If {word and word[0]!r} is "
-                "misspelt, pass the right encoding=, such as 'cp1250' or 'gbk'.",
+                "misspelt, name the right one, such as encoding='cp1250' or encoding='gbk'.",
                 LmmediagWarning,
             )
             return text

@@ -28,6 +28,8 @@ _NOT_A_TABLE = re.compile(r'\s*(<(!doctype|html|\?xml|table)|\[\s*[{\[]|\{\s*")'
 _SAMPLE_RECORDS, _SAMPLE_CHARACTERS, _SAMPLE_CELLS = 200, 2**18, 2000
 _EDGE = 2**17  # bytes at each end of a long file, which hold any titles and notes
 _BLOCK = 2**22
+# After a backslash or padding, or inside a field: Arrow would read these without complaint.
+_ODD_QUOTE = re.compile(rb'"(?:(?<=\\")|(?<=[\t;|, ] ")|(?<=[^\t;|, \n"]")[^\t;|, \r\n"])')
 
 
 def split_text(stream: Any, encoding: str | None, sep: str | None) -> Grid:
@@ -120,8 +122,7 @@ def _lines_between(stream: Any, start: int, stop: int) -> int | None:
     while start < stop:
         block = stream.read_at(min(_BLOCK, stop - start), start)
         block = block[: block.rfind(b"\n") + 1]
-        is_odd = b'"' in block and (b'\\"' in block or re.search(b'[\t;|,] +"', block) is not None)
-        if not block or is_odd or not is_plain_utf8(block):
+        if not block or _ODD_QUOTE.search(block) or not is_plain_utf8(block):
             return None
         count, start = count + block.count(b"\n"), start + len(block)
     return count

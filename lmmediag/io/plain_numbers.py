@@ -74,7 +74,10 @@ def plain_numbers(
     is_plain &= ~is_decimal | is_telling.any(axis=1)
     is_padded = by_column(pc.ends_with(cells, "0"), False) & (decimals > 1)
     is_ragged = (has_point & (decimals != decimals.max(axis=1)[:, None])).any(axis=1)
-    for j in np.flatnonzero(is_plain & is_ragged & is_padded.any(axis=1)).tolist():
+    has_odd_start = (has_point & (np.abs(values) < 10) & (points != 1 + (values < 0))).any(axis=1)
+    for j in np.flatnonzero(
+        is_plain & (is_ragged & is_padded.any(axis=1) | has_odd_start)
+    ).tolist():
         is_plain[j] = not _merges(cells[j * values.shape[1] : (j + 1) * values.shape[1]])
     is_integer = ~is_decimal & ~is_gap.any(axis=1)
     return [

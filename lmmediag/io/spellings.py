@@ -18,7 +18,7 @@ def _number(mark: str, thousands: str) -> str:
 NUMBER = {".": _number(".", ","), ",": _number(",", ".")}
 ANY_NUMBER = re.compile(f"(?:{'|'.join(NUMBER.values())})")
 # Censored, bracketed, or with a unit or a trailing sign: what is meant cannot be told.
-_UNIT = "(?: [^\\W\\d_]{1,8}|°[CF]?|[kmµμnc]?[glLms]|min|h|lbs?|oz|yrs?)[²³]?(?:/[^\\W_]{1,5})?"
+_UNIT = "(?: [^\\W\\d_]{1,8}| ?°[CF]?|[kmµμnc]?[glLms]|min|h|lbs?|oz|yrs?)[²³]?(?:/[^\\W_]{1,5})?"
 DECORATED = re.compile(f"[<>≤≥~(]?=? ?[$€£]? ?{ANY_NUMBER.pattern}(?: ?[-%)*$€£]?|{_UNIT})")
 
 # These are missing in any column.

@@ -20,16 +20,22 @@ _LAST_ROWS = 12
 _MOST_WORDS = 100_000
 
 
+def _last_place(value: float) -> float:
+    return 10.0 ** -len(f"{value:.10f}".rstrip("0").partition(".")[2])
+
+
 def _chance(value: float, others: FloatArray) -> float:
     """About how likely a case is to match a statistic of the others as well; 1 if it does not."""
     others = others[np.isfinite(others)]
     if len(others) < 3 or not np.ptp(others):
         return 1.0
-    decimals = len(f"{value:.10f}".rstrip("0").partition(".")[2])
-    width, sd = 10.0**-decimals + 1e-9 * abs(value), others.std(ddof=1)
+    sd = others.std(ddof=1)
+    gap = min(abs(value - each) for each in (others.sum(), others.mean(), sd))
     is_outside = not others.min() - sd <= value <= others.max() + sd
-    if any(abs(value - each) <= width / 2 for each in (others.sum(), others.mean(), sd)):
-        return min(width / sd, 1.0) * (1e-3 if is_outside and len(others) > 4 else 1.0)
+    # 10.00 has lost its zeros, but the cases show how many places there were.
+    for place in (min(map(_last_place, (value, *others[:20]))), _last_place(value)):
+        if gap <= (width := place + 1e-9 * abs(value)) / 2:
+            return min(width / sd, 1.0) * (1e-3 if is_outside and len(others) > 4 else 1.0)
     return 1.0
 
 
@@ -43,9 +49,8 @@ def _stands_apart(labels: Any, row: int, body: slice) -> bool:
     if not isinstance(label, str):
         return bool(others.notna().all())
     kinds = others.dropna().unique()
-    return label not in kinds and (
-        2 * len(kinds) <= len(others) or _shape(label) not in map(_shape, kinds)
-    )
+    is_alone = 2 * len(kinds) <= len(others) and "0" not in _shape(label)  # s9 follows s8
+    return label not in kinds and (is_alone or _shape(label) not in map(_shape, kinds))
 
 
 def _candidates(n: int) -> Iterator[tuple[int, slice]]:
@@ -87,7 +92,8 @@ def reject_summary_rows(
         if is_new and _WORDS.fullmatch(label) and (is_apart or is_last) and label != "SD":
             raise _refuse(lines[row], f"is labelled {label!r}", "give it another label")
         is_alone = is_last and not texts
-        if (is_apart or is_new or is_alone) and chance(row, body) < (1e-2 if is_apart else 1e-5):
+        is_novel = is_new and "0" not in _shape(label)
+        if (is_apart or is_novel or is_alone) and chance(row, body) < (1e-2 if is_apart else 1e-5):
             why = "holds the sum, mean or standard deviation of the other rows"
             raise _refuse(lines[row], why, "move it in among them")
         has_gap = (

@@ -1,9 +1,11 @@
 """Workbooks, Parquet, Stata and the files that R writes."""
 
+import zipfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 from openpyxl import Workbook
 
@@ -181,3 +183,42 @@ def test_codes_that_spss_declares_missing_are_missing():
         "age": [30, None, None, None],
         "town": ["a", "b", None, "a"],
     }
+
+
+@pytest.mark.parametrize("kind", ["sav", "zsav", "por", "xpt", "ods", "feather"])
+def test_other_programs_files(tmp_path, kind):
+    data = pd.DataFrame({"ID": ["a", "b", "c"], "X": [1.5, np.nan, -2.25], "Y": [0.5, 2.0, 3.0]})
+    path = tmp_path / f"table.{kind}"
+    {
+        "sav": lambda: pyreadstat.write_sav(data, path),
+        "zsav": lambda: pyreadstat.write_sav(data, path, compress=True),
+        "por": lambda: pyreadstat.write_por(data, path),
+        "xpt": lambda: pyreadstat.write_xport(data, path),
+        "ods": lambda: data.to_excel(path, index=False),
+        "feather": lambda: data.to_feather(path),
+    }[kind]()
+    pd.testing.assert_frame_equal(read_table(path), data, check_dtype=False)
+
+
+def test_spss_labels_and_declared_gaps(tmp_path):
+    data = pd.DataFrame({"arm": [2.0, 1, 9, 2], "score": [1.0, 3, 5, 99]})
+    labels = {"arm": {1: "placebo", 2: "drug", 9: "refused"}, "score": {1: "never", 5: "always"}}
+    gaps = {"arm": [9], "score": [99]}
+    pyreadstat.write_sav(data, tmp_path / "a", variable_value_labels=labels, missing_ranges=gaps)
+    found = read_table(tmp_path / "a")
+    assert list(found.arm.cat.categories) == ["placebo", "drug"]
+    assert list(found.arm.cat.codes) == [1, 0, -1, 1]
+    np.testing.assert_array_equal(found.score, [1, 3, 5, np.nan])
+
+
+def test_a_workbook_that_points_to_a_part_it_lacks(workbook, tmp_path):
+    """As R's openxlsx writes them."""
+    path = workbook(data=[["x", "y"], [1, 2], [3, 4]])
+    link = (
+        '<Relationships xmlns="http://schemas.openxmlformats.org/package/2006/relationships">'
+        '<Relationship Id="rId1" Target="../drawings/drawing1.xml" Type="http://schemas.'
+        'openxmlformats.org/officeDocument/2006/relationships/drawing"/></Relationships>'
+    )
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr("xl/worksheets/_rels/sheet1.xml.rels", link)
+    assert read_table(path).to_dict("list") == {"x": [1, 3], "y": [2, 4]}

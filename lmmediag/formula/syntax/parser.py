@@ -288,12 +288,12 @@ class _Reader:
                 f"In a formula, {name}^{power} crosses {name} with itself, which is just {name}. "
                 f"For the power, write I({name}^{power})."
             )
-        if not power.isdecimal() or int(power) < 1:
+        if not power.isdecimal() or float(power) < 1:
             raise FormulaError(
                 f"The power in {written(tokens)!r} must be a positive whole number, as in "
                 "(a + b + c)^2. For arithmetic, use I()."
             )
-        total, order = base, min(int(power[:9]), len(base.terms))
+        total, order = base, int(min(float(power), len(base.terms)))
         n_alone = sum(len(term) == 1 for term in base.terms)
         _check_size(sum(comb(n_alone, k + 1) for k in range(min(order, 50))))
         for _ in range(order - 1):
