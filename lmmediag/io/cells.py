@@ -163,10 +163,13 @@ class Column:
         pairs = zip(self.words, numbers[first])
         return all(self._is_gap(w) or w == str(number).removesuffix(".0") for w, number in pairs)
 
+    def _spellings(self) -> Any:
+        missing = MISSING if self._missing is None else self._missing
+        return np.array([np.nan if word in missing else word for word in self.words], object)
+
     def text(self) -> Any:
         """The cells as they were typed."""
-        missing = MISSING if self._missing is None else self._missing
-        return np.array([np.nan if w in missing else w for w in self.words], object)[self._codes]
+        return self._spellings()[self._codes]
 
     def labels(self, gaps_in_file: Callable[[], list[str]]) -> Any:
         """The column as booleans if it is TRUE and FALSE, and otherwise as text."""
@@ -185,7 +188,7 @@ class Column:
             )
         if self._request.matters(self.name) and self.name not in (self._request.groups or ()):
             self._explain_text(gaps_in_file)
-        return self.text()
+        return pd.Series(self._spellings()).array.take(self._codes)  # each is converted only once
 
     def _explain_text(self, gaps_in_file: Callable[[], list[str]]) -> None:
         """Say why a column that looks like numbers is not."""

@@ -11,13 +11,13 @@ import pyarrow.compute as pc
 from lmmediag.exceptions import DataError
 from lmmediag.io.cells import Column
 from lmmediag.io.layout import Table
-from lmmediag.io.plain_numbers import Plain, plain_numbers
+from lmmediag.io.plain_numbers import CELLS_AT_ONCE, Plain, plain_numbers
 from lmmediag.io.request import Request
-from lmmediag.io.spellings import MISSING, MISSING_NUMBER, is_number
+from lmmediag.io.spellings import MISSING, MISSING_NUMBER
 from lmmediag.io.summary_rows import reject_summary_rows
 from lmmediag.support.wording import listing, suggestion
 
-_CELLS_AT_ONCE = 2**18
+_MANY = 100
 
 
 def _listed(values: Any) -> list[str]:
@@ -33,11 +33,11 @@ def _read_plain(
         return {}
     gaps, found = sorted(MISSING if missing is None else missing), {}
     others = [j for j in range(len(table.names)) if j not in skipped]
-    size, has_codes = max(_CELLS_AT_ONCE // len(table.lines), 1), any(map(is_number, gaps))
+    size = max(CELLS_AT_ONCE // len(table.lines), 1)
     for mark in request.decimal or ("." if table.sep == "," else ".,"):
         others = [j for j in others if j not in found]
         for block in (others[k : k + size] for k in range(0, len(others), size)):
-            each = plain_numbers([table.columns[j] for j in block], gaps, mark, has_codes)
+            each = plain_numbers([table.columns[j] for j in block], gaps, mark)
             for j, plain in ((j, plain) for j, plain in zip(block, each) if plain is not None):
                 if plain.values.dtype.kind == "f" and np.isnan(plain.values).any():
                     cells = table.columns[j].filter(pa.array(np.isnan(plain.values)))
@@ -54,6 +54,16 @@ def _kept_as_typed(column: Column, numbers: Any) -> Any:
     pairs.loc[pairs["number"].isna(), "text"] = np.nan
     order = pairs.dropna().drop_duplicates().sort_values(["number", "text"])["text"]
     return pd.Categorical(pairs["text"], order)
+
+
+def _frame(columns: dict[int, Any]) -> pd.DataFrame:
+    """pandas takes a few long columns fastest one by one, and many short ones as a block."""
+    floats = {j: own for j, own in columns.items() if own.dtype == float}
+    if len(floats) < _MANY:
+        return pd.DataFrame(columns, copy=len(columns) >= _MANY)
+    block = pd.DataFrame(np.array([*floats.values()]).T, columns=[*floats], copy=False)
+    rest = pd.DataFrame({j: own for j, own in columns.items() if j not in floats}, block.index)
+    return pd.concat([block, rest], axis=1).reindex(columns=[*columns])
 
 
 def typed_frame(table: Table, request: Request) -> pd.DataFrame:
@@ -110,6 +120,6 @@ def typed_frame(table: Table, request: Request) -> pd.DataFrame:
         if j >= first and names[j] not in labels:
             typed[j] = inspected[j].labels(gaps_in_file)
     index = pd.Index(typed[0]) if first else None
-    frame = pd.DataFrame({j: typed[j] for j in range(first, len(names))}, copy=len(names) > 99)
+    frame = _frame({j: typed[j] for j in range(first, len(names))})
     frame.columns = pd.Index(names[first:])
     return frame if index is None else frame.set_axis(index)

@@ -27,7 +27,7 @@ _EXCEL_HINT = re.compile(r'"?sep=(.)"?[^\S\r\n]*(?=[\r\n])')
 _NOT_A_TABLE = re.compile(r'\s*(<(!doctype|html|\?xml|table)|\[\s*[{\[]|\{\s*")', re.IGNORECASE)
 _SAMPLE_RECORDS, _SAMPLE_CHARACTERS, _SAMPLE_CELLS = 200, 2**18, 2000
 _EDGE = 2**17  # bytes at each end of a long file, which hold any titles and notes
-_BLOCK = 2**22
+_BLOCK = 2**20
 # After a backslash or padding, or inside a field: Arrow would read these without complaint.
 _ODD_QUOTE = re.compile(rb'"(?:(?<=\\")|(?<=[\t;|, ] ")|(?<=[^\t;|, \n"]")[^\t;|, \r\n"])')
 
@@ -122,9 +122,10 @@ def _lines_between(stream: Any, start: int, stop: int) -> int | None:
     while start < stop:
         block = stream.read_at(min(_BLOCK, stop - start), start)
         block = block[: block.rfind(b"\n") + 1]
-        if not block or _ODD_QUOTE.search(block) or not is_plain_utf8(block):
+        if not block or (b'"' in block and _ODD_QUOTE.search(block)) or not is_plain_utf8(block):
             return None
-        count, start = count + block.count(b"\n"), start + len(block)
+        count += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
+        start += len(block)
     return count
 
 
@@ -147,7 +148,7 @@ def _long_grid(stream: Any, sep: str | None) -> Grid | None:
         grid, names = Grid.from_records(ends, sep), list(map(str, range(len(top[-1][1]))))
         middle = arrow.read_csv(
             stream.get_stream(start, stop - start),
-            arrow.ReadOptions(column_names=names, use_threads=False),
+            arrow.ReadOptions(column_names=names),
             arrow.ParseOptions(delimiter=sep, ignore_empty_lines=False),
             arrow.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
             memory_pool=POOL,

@@ -200,8 +200,9 @@ def _is_body(grid: Grid, at: int, start: int, top: _Top) -> BoolArray:
     written = grid.row(at)
     repeats = rows & any(map(is_word, written))
     for column in grid.columns:
-        if repeats.any():
-            repeats &= mask(pc.equal(column, column[at]))
+        if not repeats.any():
+            break
+        repeats &= mask(pc.equal(column, column[at]))
     return rows & ~repeats
 
 

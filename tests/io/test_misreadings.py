@@ -149,3 +149,9 @@ def test_a_long_file_is_read_as_a_short_one_is(read, monkeypatch, recwarn, odd):
     quick = outcome()
     monkeypatch.setattr("lmmediag.io.delimited._long_grid", lambda *_: None)
     assert quick == outcome()
+
+
+def test_a_wide_file_keeps_its_order_and_types(read):
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(9, 300))).add_prefix("x")
+    data = data.assign(x7=list("abcabcabc"), x150=range(9), x299=[1.5, np.nan, 2.25] * 3)
+    pd.testing.assert_frame_equal(read(as_csv(data)), data)

@@ -3,6 +3,17 @@ suppressPackageStartupMessages(library(lme4))
 models <- jsonlite::fromJSON("models.json", simplifyVector = FALSE)
 # glmer's default leaves the random effects' mode loose enough to show in the fourth decimal.
 control <- glmerControl("bobyqa", tolPwrss = 1e-11)
+# glmer's own differences are so fine that they sometimes fail, and shrink an error twentyfold.
+last_z <- function(fit, data) {
+  variances <- suppressWarnings(sapply(c(TRUE, FALSE), \(use) tail(diag(vcov(fit, use.hessian = use)), 1)))
+  if (variances[1] < variances[2] / 4) {
+    hessian <- optimHess(unlist(getME(fit, c("theta", "fixef"))), glmer(
+      formula(fit), data, family(fit), control = control, devFunOnly = TRUE
+    ))
+    variances[1] <- tail(diag(solve(hessian / 2)), 1)
+  }
+  tail(fixef(fit), 1) / sqrt(variances[1])
+}
 found <- lapply(models, function(model) {
   data <- get(data(list = model$data, package = model$package))
   if (model$data == "ships") data <- subset(data, service > 0)
@@ -17,7 +28,7 @@ found <- lapply(models, function(model) {
   figures <- list(
     llf = as.numeric(logLik(fit)), aic = AIC(fit), singular = isSingular(fit),
     eta = predict(fit, re.form = NA), fitted = fitted(fit),
-    last_z = tail(suppressWarnings(coef(summary(fit)))[, 3], 1),
+    last_z = last_z(fit, data),
     variances = sort(unlist(lapply(VarCorr(fit), diag), use.names = FALSE)),
     pearson = residuals(fit, "pearson"), deviance = residuals(fit, "deviance")
   )

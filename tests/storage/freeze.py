@@ -9,12 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
-from lmmediag import MixedMEModel
+from lmmediag import GeneralizedMixedMEModel, MixedMEModel
 from lmmediag.storage.archive import VERSION
+from tests.families import FAMILIES, table
 from tests.storage.samples import fit, sample, with_awkward_columns
 
 FROZEN = Path(__file__).parent / "frozen"
 KNOTS = [2.0, 3.5]
+WITHOUT_GROUPS = ("glm", "linear", "nonlinear", "simultaneous")
 
 
 def squash(x):
@@ -43,22 +45,39 @@ def fits():
         "weighted": MixedMEModel.from_formula(
             "y ~ arm + me(x, sd=se) + (1|g)", data, weights="w"
         ).fit(reml=True, ddf="kenward-roger"),
+        "calibrated": MixedMEModel.from_formula(
+            "y ~ w + me(x, sd=se) + (me(x, sd=se)|g)", data
+        ).fit_calibrated(),
+        "cluster": model.fit(cov_type="cluster", cluster="h"),
+        "binomial": GeneralizedMixedMEModel.from_formula(
+            "cbind(h, 6 - h) ~ w + me(x, sd=se) + (1|g)", data, family="binomial", link="probit"
+        ).fit(n_agq=5),
+        "poisson": GeneralizedMixedMEModel.from_formula(
+            "round(abs(y)) ~ offset(log(w)) + me(x, sd=se) + (1|g)", data, family="poisson"
+        ).fit(),
+        **{name: FAMILIES[name](table()) for name in WITHOUT_GROUPS},
         "dtypes": fit("y ~ w + arm", with_awkward_columns(data)),
     }
 
 
 def figures(results):
+    if not hasattr(results, "cov_re"):
+        values = {"params": results.params, "bse": results.bse, "refit": results.refit([10]).params}
+        values["predict"] = results.predict(table(1)).iloc[1:9]
+        return {name: np.ravel(value).tolist() for name, value in values.items()}
     new = results._record.design.data.iloc[::7]
-    groups = None if results.model.formula else new["g"]
+    influence = results.influence("g")
+    by_group = influence.cooks_beta if hasattr(influence, "cooks_beta") else influence.cooks_gamma
+    groups = {} if results.model.formula else {"groups": new["g"]}
     values = {
         "params": results.params,
         "bse": results.bse,
         "cov_re": results.cov_re,
-        "scale": results.scale,
+        "scale": getattr(results, "scale", 1.0),
         "llf": results.llf,
-        "predict": results.predict(new.assign(w=new["w"] * 0.9 + 0.3), groups=groups),
+        "predict": results.predict(new.assign(w=new["w"] * 0.9 + 0.3), **groups),
         "cooks_distance": results.influence().cooks_distance[0].iloc[:5],
-        "group_cooks_beta": results.influence("g").cooks_beta.iloc[:5],
+        "group_cooks_beta": by_group.iloc[:5],
         "outlier_p": results.outlier_test()["unadj_p"].iloc[:5],
         "refit": results.refit([10]).params,
     }
@@ -69,6 +88,6 @@ if __name__ == "__main__":
     folder, expected = FROZEN / f"v{VERSION}", {}
     folder.mkdir(parents=True)
     for name, results in fits().items():
-        expected[name] = {"names": list(results.params.index), **figures(results)}
+        expected[name] = {"names": list(map(str, results.params.index)), **figures(results)}
         results.save(folder / f"{name}.lmmediag")
     (folder / "expected.json").write_text(json.dumps(expected, indent=1) + "\n")

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from lmmediag import MixedMEResults
+from lmmediag import MixedMEResults, load
 from lmmediag.storage.archive import VERSION
-from tests.storage.freeze import FROZEN, figures, squash
+from tests.storage.freeze import FROZEN, WITHOUT_GROUPS, figures, squash
 from tests.storage.samples import awkward_columns
 
 FILES = sorted(FROZEN.glob("v[0-9]/*.lmmediag"))
@@ -21,12 +21,12 @@ def test_every_version_has_files():
 @pytest.mark.parametrize("file", FILES, ids=lambda file: f"{file.parent.name}-{file.stem}")
 def test_frozen_file_gives_its_figures(file):
     expected = json.loads(file.with_name("expected.json").read_text())[file.stem]
-    results = MixedMEResults.load(file, namespace={"squash": squash})
-    assert list(results.params.index) == expected.pop("names")
+    results = load(file, namespace={"squash": squash})
+    assert list(map(str, results.params.index)) == expected.pop("names")
     found = figures(results)
     for name, values in expected.items():
         # A refit is only as exact as the solver; the rest is evaluated at the stored ratios.
-        tolerance = 1e-5 if name == "refit" else 1e-7
+        tolerance = 1e-5 if name == "refit" or file.stem in WITHOUT_GROUPS else 1e-7
         np.testing.assert_allclose(found[name], values, rtol=tolerance, atol=1e-12, err_msg=name)
 
 

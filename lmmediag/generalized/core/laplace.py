@@ -22,6 +22,7 @@ from lmmediag.mixed.core.problem import Problem
 from lmmediag.support.arrays import FloatArray
 
 _MOST_STEPS = 200
+_CLOSE = 1e-3  # a change in Γ small enough to be followed to first order
 _LINEAR = 0.3  # a change in η over which the weights hold well enough to need no line search
 
 
@@ -81,21 +82,27 @@ class Laplace:
 
     def _first_guess(
         self, fixed: FloatArray, gamma: FloatArray, near: Mode
-    ) -> tuple[FloatArray, Covariance]:
-        """a by one step with the weights of a nearby mode."""
-        covariance = near.covariance
-        if not np.array_equal(gamma, covariance.gamma):
-            covariance = Covariance(self.problem.space, gamma, covariance.gram)
-        working = near.weights * (near.eta - fixed) + near.score
-        return covariance.solve(self._transposed @ working), covariance
+    ) -> tuple[FloatArray, FloatArray, Covariance | None]:
+        """a and b by one step with the weights of a nearby mode, and any elimination at this Γ."""
+        covariance, space = near.covariance, self.problem.space
+        working = self._transposed @ (near.weights * (near.eta - fixed) + near.score)
+        if not np.allclose(gamma, covariance.gamma, rtol=_CLOSE, atol=0):
+            covariance = Covariance(space, gamma, covariance.gram)
+        elif not np.array_equal(gamma, covariance.gamma):
+            prior = space.expand(gamma)
+            pulls = covariance.solve(
+                working - covariance.gram @ (prior @ near.pulls - near.effects)
+            )
+            return pulls, prior @ pulls, None
+        pulls = covariance.solve(working)
+        return pulls, covariance.prior @ pulls, covariance
 
     def mode(self, fixed: FloatArray, gamma: FloatArray, near: Mode | None, tol: float) -> Mode:
         """Newton's method, keeping each elimination for as long as the steps shrink quickly."""
         design, covariance = self.problem.layout.design, None
         pulls = effects = np.zeros(design.shape[1])
         if near is not None:
-            pulls, covariance = self._first_guess(fixed, gamma, near)
-            effects = covariance.prior @ pulls
+            pulls, effects, covariance = self._first_guess(fixed, gamma, near)
         eta, last = fixed + design @ effects, np.inf
         is_far = near is not None and np.abs(eta - near.eta).max() > 1
         if is_far and not self.loglik(eta) - pulls @ effects / 2 > self.loglik(fixed):

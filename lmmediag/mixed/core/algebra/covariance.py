@@ -117,13 +117,15 @@ class Covariance:
     def _chained_panel(self, index: int, basis: Panel) -> Panel:
         layout = self.space.layout
         level, span, extent = layout.levels[index], layout.spans[index], layout.ranges[index]
-        projected = self.gram[: extent.stop] @ basis
-        below, own = projected[: extent.start], projected[extent]
         fold = np.tile(np.eye(level.width), (level.size, 1))
-        grams = (own @ fold).reshape(1, level.size, level.width, level.width).transpose(2, 3, 0, 1)
-        inverses, _, logdets = invert_blocks(grams, self.gamma[None, span, span])
+        grams = (self.gram @ (basis @ fold))[extent].reshape(1, level.size, *[level.width] * 2)
+        gamma = self.gamma[None, span, span]
+        inverses, _, logdets = invert_blocks(grams.transpose(2, 3, 0, 1), gamma)
         self.logdet += float(logdets.sum())
-        inverse = block_diagonal(inverses[:, :, 0].transpose(2, 0, 1))
-        above = sparse.csr_array((layout.n_columns - extent.stop, own.shape[1]))
-        linked = -below @ (self.prior[extent, extent] @ inverse)
-        return sparse.csr_array(sparse.vstack([linked, inverse, above], "csr"))
+        panel = block_diagonal(inverses[:, :, 0].transpose(2, 0, 1))
+        if index:
+            below = self.gram[: extent.start] @ basis
+            linked = -below @ (self.prior[extent, extent] @ panel)
+            panel = sparse.csr_array(sparse.vstack([linked, panel], "csr"))
+        panel.resize((layout.n_columns, panel.shape[1]))
+        return panel

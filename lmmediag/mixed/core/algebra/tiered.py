@@ -141,9 +141,12 @@ class TieredMatrix:
 
     @cached_property
     def _crossed_whole(self) -> FloatArray | None:
-        """The remainder's tiers multiplied out, if that takes little more room than they do."""
+        """The remainder's tiers multiplied out, unless that takes much room and saves little."""
         crossed = [tier for tier in self.tiers if tier.level == self.layout.depth]
-        if not crossed or self.layout.n_columns > _WHOLE_BELOW * crossed[0].left.shape[1]:
+        if not crossed:
+            return None
+        size, width = crossed[0].left.shape
+        if size > _WHOLE_BELOW * width and size**2 > min(self.layout.n_rows * width, 2**20):
             return None
         whole = to_array(crossed[0].left @ crossed[0].right.T)
         for _, left, right in crossed[1:]:
