@@ -74,13 +74,31 @@ def _column_names(layout: Layout, mentioned: tuple[Variable, ...]) -> list[str]:
     return names
 
 
-def fixed_names(design: Design) -> list[str]:
-    """The names of the coefficients."""
+def all_fixed_names(design: Design) -> list[str]:
+    """The names of the formula's columns, aliased or not."""
     encoder = design._encoder
     if not isinstance(encoder, FormulaEncoder):
-        return [INTERCEPT if name == "Intercept" else name for name in design.names]
-    names = _column_names(encoder.fixed, encoder.formula.mentioned)
+        return [INTERCEPT if name == "Intercept" else name for name in design.aliasing.names]
+    return _column_names(encoder.fixed, encoder.formula.mentioned)
+
+
+def fixed_names(design: Design) -> list[str]:
+    """The names of the coefficients."""
+    names = all_fixed_names(design)
     return [names[j] for j in design.aliasing.kept]
+
+
+def fixed_terms(design: Design) -> list[tuple[str, ...]]:
+    """For each coefficient, the variables whose product its term is."""
+    encoder = design._encoder
+    if not isinstance(encoder, FormulaEncoder):
+        return [() if name == "Intercept" else (name,) for name in design.names]
+    terms = {
+        j: tuple(map(_label, sorted(term, key=encoder.formula.mentioned.index)))
+        for term, columns in encoder.fixed.positions.items()
+        for j in columns
+    }
+    return [terms[j] for j in design.aliasing.kept]
 
 
 def frame_columns(design: Design) -> list[Any]:

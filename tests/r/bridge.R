@@ -1,22 +1,9 @@
-# Checks of lmmediag.R. Each prints one line, "name: ok" or what went wrong.
+# R's data and formulas reach Python whole, with the package sourced and not installed.
 source(file.path(reticulate::import("lmmediag")$`__path__`, "lmmediag.R"))
 added <- ls()
 suppressPackageStartupMessages(library(lme4))
 
-check <- function(name, code) {
-  outcome <- tryCatch({ code; "ok" }, error = conditionMessage, warning = conditionMessage)
-  cat(name, ": ", gsub("\n", " ", outcome), "\n", sep = "")
-}
-same <- function(ours, theirs, ...) {
-  verdict <- all.equal(ours, theirs, tolerance = 1e-5, ...)
-  if (!isTRUE(verdict)) stop(deparse(substitute(ours)), ": ", paste(verdict, collapse = "; "))
-}
-says <- function(code, text) {
-  said <- tryCatch({ code; "nothing" }, error = conditionMessage, warning = conditionMessage)
-  if (!grepl(text, said)) stop("expected '", text, "' but got: ", said)
-}
-tight <- lmerControl(optimizer = "bobyqa", optCtrl = list(rhoend = 1e-12), calc.derivs = FALSE,
-                     check.conv.singular = "ignore", check.scaleX = "ignore")
+source(file.path(dirname(Sys.getenv("SCRIPT")), "checking.R"))
 as_lmer <- function(formula, data = d) {
   ours <- lmer_me(formula, data)
   theirs <- lmer(formula, data, REML = FALSE, control = tight)
@@ -42,7 +29,7 @@ for (j in seq_along(d)) d[j, j] <- NA
 named <- d
 rownames(named) <- paste0("p", n:1)
 
-check("only lmer_me is defined", same(added, "lmer_me"))
+check("only three functions are defined", same(added, c("glmer_me", "lmer_me", "me_refit")))
 check("every column type with NA", {
   as_lmer(y ~ x + count + flag + arm + text + `weight (kg)` + (1 | g))
 })
@@ -63,9 +50,38 @@ check("dates as covariates", {
 })
 check("dates as labels", {
   fits <- as_lmer(y ~ x + (1 | day))
-  same(ranef(fits$ours)$day, ranef(fits$theirs, condVar = FALSE)$day)
+  same(ranef(fits$ours), ranef(fits$theirs))
   as_lmer(y ~ factor(day) + (1 | g))
   as_lmer(y ~ weekdays(day) + (1 | g))
+})
+check("long identifiers", {
+  long <- transform(na.omit(d), id = bit64::as.integer64("1234567890123456700") + g)
+  fits <- as_lmer(y ~ x + (1 | id), long)
+  same(ranef(fits$ours), ranef(fits$theirs))
+  same(predict(fits$ours, long[1:9, ]), fitted(fits$ours)[1:9])
+  same(rownames(fits$ours$outlier_test(by = "id")), rownames(ranef(fits$theirs)$id))
+})
+check("a known label of another type", {
+  typed <- transform(na.omit(d), id = factor(paste0(g, "00000")))
+  fit <- lmer_me(y ~ x + (1 | id) + (1 | count), typed)
+  other <- transform(typed, id = g * 1e5, count = factor(count))
+  same(predict(fit, other, allow.new.levels = TRUE), fitted(fit))
+})
+check("arithmetic on times", {
+  timed <- transform(na.omit(d), stay = as.difftime(x^2, units = "hours"),
+                     wait = as.difftime(count * 20, units = "mins"), end = time + 86400 * (count + 2))
+  start <- as.Date("2024-02-28")
+  for (formula in c(y ~ as.numeric(end - time) + (1 | g), y ~ I(stay + wait) + I(stay > wait) + (1 | g),
+                    y ~ as.numeric(wait, units = "hours") + pmax(stay, wait) + (1 | g),
+                    y ~ I(day - min(day)) + I(day > start) + (1 | g),
+                    y ~ difftime(end, time, units = "weeks") + (1 | g))) {
+    fit <- as_lmer(formula, timed)$ours
+    same(predict(fit, timed[5:6, ]), fitted(fit)[5:6])
+  }
+  fit <- lmer_me(y ~ as.numeric(end - time) + (1 | g), timed)
+  soon <- transform(timed[c(1, 1), ], end = time + c(0, 3600))
+  same(unname(diff(predict(fit, soon[2:1, ]))), -fixef(fit)[[2]] / 24)
+  says(predict(lmer_me(y ~ I(day - rev(day)) + (1 | g), timed), timed), "depends on the other rows")
 })
 check("columns come back as they went", {
   for (formula in c(y ~ count + flag + arm + day + time + (1 | g),
@@ -130,6 +146,16 @@ check("contrasts", {
   same(names(suppressWarnings(fixef(lmer_me(y ~ grade + (1 | g), d))))[-1],
        c("grademid", "gradehi"))
   as_lmer(y ~ C(grade, contr.poly) + (1 | g))
+  for (contrasts in list(list(arm = "contr.sum", grade = "contr.poly"),
+                         list(arm = contr.helmert, grade = "contr.treatment"),
+                         list(arm = cbind(any = c(-2, 1, 1)), grade = contr.treatment(3, base = 2)))) {
+    formula <- y ~ x * arm + grade + (1 | g)
+    ours <- lmer_me(formula, d, contrasts = contrasts)
+    same(fixef(ours), fixef(lmer(formula, d, REML = FALSE, contrasts = contrasts, control = tight)))
+    same(predict(ours, d[20:22, ]), fitted(ours)[c("20", "21", "22")])
+  }
+  same(names(fixef(update(ours, . ~ . - grade)))[5], "x:armany")
+  says(lmer_me(y ~ x + (1 | g), d, contrasts = list(arm = "contr.sum")), "names arm")
   as_lmer(y ~ I(grade > "lo") + (1 | g))
   summed <- droplevels(d)
   contrasts(summed$arm) <- contr.sum(3)
@@ -139,11 +165,10 @@ check("generics", {
   ours <- lmer_me(y ~ x + arm + (1 | g), d, REML = TRUE)
   theirs <- lmer(y ~ x + arm + (1 | g), d, control = tight)
   for (f in c(AIC, BIC, nobs, sigma, residuals, predict)) same(f(ours), f(theirs))
-  same(coef(ours), unclass(coef(theirs)))
+  same(coef(ours), coef(theirs))
   same(vcov(ours), as.matrix(vcov(theirs)))
   same(confint(ours, level = 0.9), confint(theirs, "beta_", level = 0.9, method = "Wald"))
   same(predict(ours, d[20:25, ], random = FALSE), predict(theirs, d[20:25, ], re.form = NA))
-  says(predict(ours, re.form = NA), "re.form")
   library(broom.mixed)
   same(tidy(ours, conf.int = TRUE), as.data.frame(tidy(theirs, conf.int = TRUE)))
   same(glance(ours), as.data.frame(glance(theirs)))
@@ -162,15 +187,22 @@ check("the Python interface", {
   stopifnot(is.data.frame(fit$compare_deleted(list("p1"))), isFALSE(fit$is_singular))
   stopifnot(is.data.frame(fit$bootstrap(20, seed = 1)$conf_int()))
 })
+check("offsets", {
+  expected <- fitted(lmer(y ~ x + (1 | g), d, offset = log1p(count), REML = FALSE, control = tight))
+  ours <- lmer_me(y ~ x + (1 | g), d, offset = log1p(count))
+  same(fitted(ours), expected)
+  same(predict(ours, d[20:22, ]), expected[c("20", "21", "22")])
+  same(fitted(lmer_me(y ~ x + (1 | g), d, offset = log1p(d$count))), expected)
+})
 check("weights and the steps after a fit", {
   whole <- transform(na.omit(d), w = count + 1)
   ours <- lmer_me(y ~ x + arm + (1 | g), whole, weights = w)
   theirs <- lmer(y ~ x + arm + (1 | g), whole, weights = w, REML = FALSE, control = tight)
   same(c(logLik(ours)), c(logLik(theirs)))
   same(fixef(lmer_me(y ~ x + arm + (1 | g), whole, weights = count + 1)), fixef(theirs))
-  same(anova(update(ours, . ~ . - arm), ours)$pvalue,
+  same(anova(update(ours, . ~ . - arm), ours)$`Pr(>Chisq)`,
        anova(update(theirs, . ~ . - arm), theirs)$`Pr(>Chisq)`)
-  same(anova(ours, type = 2)["arm", "F"], anova(theirs)["arm", "F value"])
+  same(anova(ours, type = 2)["arm", "F value"], anova(theirs)["arm", "F value"])
   same(ours$marginal_means("arm", at = list(x = 0))$summary_frame()$mean[1], fixef(theirs)[[1]])
   same(ours$marginal_means("arm")$pairs()["placebo - low", "estimate"], -fixef(theirs)[["armlow"]])
   same(ours$get_prediction(whole[1:2, ])$summary_frame()$mean, unname(fitted(theirs)[1:2]))
@@ -178,8 +210,10 @@ check("weights and the steps after a fit", {
 })
 check("errors and warnings are R's", {
   says(lmer_me(y ~ cuont + (1 | g), d), "^There is no column 'cuont'.*count")
-  says(lmer_me(y ~ x + (1 | g), d, offset = count), "no offset=")
-  says(confint(lmer_me(y ~ x + (1 | g), d), method = "profile"), "Only Wald")
+  says(lmer_me(y ~ x + (1 | g), d, control = tight), "no control=")
+  says(lmer_me(y ~ x + (1 | g), d, na.action = na.fail), "missing")
+  says(lmer_me(y ~ x + (1 | g), d, family = binomial), "glmer_me")
+  says(lmer_me(y ~ x + (1 | g), d, tolerance = 1), "tolerance")
   says(lmer_me(y ~ toupper(factor(arm)) + (1 | g), d), "make a column")
   says(lmer_me(y ~ x + (x | g), d, maxiter = 1), "converge")
   says(lmer_me(y ~ x, as.matrix(d)), "must be a data frame")

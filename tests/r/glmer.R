@@ -3,16 +3,11 @@ suppressPackageStartupMessages(library(lme4))
 models <- jsonlite::fromJSON("models.json", simplifyVector = FALSE)
 # glmer's default leaves the random effects' mode loose enough to show in the fourth decimal.
 control <- glmerControl("bobyqa", tolPwrss = 1e-11)
-# glmer's own differences are so fine that they sometimes fail, and shrink an error twentyfold.
+# That tolerance can spoil glmer's differences, which then shrink an error twentyfold.
 last_z <- function(fit, data) {
-  variances <- suppressWarnings(sapply(c(TRUE, FALSE), \(use) tail(diag(vcov(fit, use.hessian = use)), 1)))
-  if (variances[1] < variances[2] / 4) {
-    hessian <- optimHess(unlist(getME(fit, c("theta", "fixef"))), glmer(
-      formula(fit), data, family(fit), control = control, devFunOnly = TRUE
-    ))
-    variances[1] <- tail(diag(solve(hessian / 2)), 1)
-  }
-  tail(fixef(fit), 1) / sqrt(variances[1])
+  last <- function(fit, ...) suppressWarnings(tail(fixef(fit) / sqrt(diag(vcov(fit, ...))), 1))
+  is_spoilt <- abs(last(fit)) > 2 * abs(last(fit, use.hessian = FALSE))
+  last(if (is_spoilt) glmer(formula(fit), data, family(fit)) else fit)
 }
 found <- lapply(models, function(model) {
   data <- get(data(list = model$data, package = model$package))

@@ -1,30 +1,43 @@
-"""Fitting from R: lmmediag.R, its vignette, and the page that shows the vignette's output."""
+"""Fitting from R: the package, its vignette, and the page that shows the vignette's output."""
 
 import re
+from functools import cache
 from pathlib import Path
 
 import pytest
 
+from lmmediag import __version__
 from tests.r import rscript
 from tests.r.rscript import run_r
 
-pytestmark = pytest.mark.xdist_group("r")
-
 ROOT = Path(__file__).parents[2]
 BRIDGE = Path(__file__).with_name("bridge.R")
-CHECKS = re.findall(r'^check\("(.+?)"', BRIDGE.read_text(encoding="utf-8"), re.MULTILINE)
+CHECKS = [
+    pytest.param(script, name, id=name, marks=pytest.mark.xdist_group(script.stem))
+    for script in (BRIDGE, BRIDGE.with_name("vocabulary.R"))
+    for name in re.findall(r'^check\("(.+?)"', script.read_text(encoding="utf-8"), re.MULTILINE)
+]
 
 
 @pytest.fixture(scope="module")
 def outcomes(tmp_path_factory):
-    packages = ["reticulate", "lme4", "broom.mixed"]
-    printed = run_r(BRIDGE, packages=packages, cwd=tmp_path_factory.mktemp("bridge"))
-    return dict(line.split(": ", 1) for line in printed.splitlines())
+    packages = ["reticulate", "lme4", "broom.mixed", "bit64", "car", "emmeans", "lmerTest"]
+
+    @cache
+    def of(script):
+        printed = run_r(script, packages=packages, cwd=tmp_path_factory.mktemp(script.stem))
+        return dict(line.split(": ", 1) for line in printed.splitlines())
+
+    return of
 
 
-@pytest.mark.parametrize("name", CHECKS)
-def test_from_r(outcomes, name):
-    assert outcomes[name] == "ok"
+@pytest.mark.parametrize(("script", "name"), CHECKS)
+def test_from_r(outcomes, script, name):
+    assert outcomes(script)[name] == "ok"
+
+
+def test_the_two_packages_have_one_version():
+    assert f"\nVersion: {__version__}\n" in (ROOT / "lmmediag" / "r" / "DESCRIPTION").read_text()
 
 
 def test_the_page_shows_the_vignette_and_what_it_prints(tmp_path):

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import lmmediag
-from lmmediag import GLMMEModel, LinearMEModel, MixedMEResults, NonlinearMEModel
+from lmmediag import GLMMEModel, LinearMEModel, MixedMEModel, MixedMEResults, NonlinearMEModel
 from lmmediag.exceptions import LmmediagError, LmmediagWarning
 from tests.families import FAMILIES, table
 
@@ -41,6 +41,16 @@ def test_a_fit_and_its_refit_come_back(again, family):
         assert_same(again(loaded.refit([20])), results.refit([20]))
         new = table(1).iloc[:9]
         np.testing.assert_allclose(loaded.predict(new), results.predict(new), rtol=1e-6)
+
+
+def test_a_calibrated_fit_still_reads_new_rows(again):
+    formula = "y ~ dose + me(x, sd=0.2) + (me(x, sd=0.2)|g)"
+    results, new = MixedMEModel.from_formula(formula, table()).fit_calibrated(), table(1)
+    for table_of in (
+        lambda fit: fit.get_prediction(new).summary_frame(),
+        lambda fit: fit.marginal_means("dose").summary_frame(),
+    ):
+        pd.testing.assert_frame_equal(table_of(again(results)), table_of(results))
 
 
 def test_options_come_back(again):

@@ -97,7 +97,7 @@ def plot_effect(
     kind: type[MarginalMeans] = MarginalMeans,
 ) -> Figure:
     """Marginal means along one column, beside those of the fit that ignores the error."""
-    grid = ReferenceGrid(record.design, at)
+    grid = ReferenceGrid(record.source, at)
     names, within = listed_columns(grid, [name], by)
     if name in grid.ranges and name not in (at or {}) and len(grid.values[name]) == 1:
         grid.set(name, np.linspace(*grid.ranges[name], _CURVE_POINTS))

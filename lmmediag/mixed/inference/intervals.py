@@ -133,11 +133,11 @@ def get_prediction(
     """Split each row's effects into those predicted, those of new groups, and those left out."""
     design, fit, components = record.design, record.fit, record.fit.problem.components
     factors = chosen_factors(design, random)
-    rows = chosen_rows(design, exog, factors, allow_new_levels, groups)
+    rows = chosen_rows(record, exog, factors, allow_new_levels, groups)
     precisions, n = _new_weights(design, exog, rows, weights), len(rows.index)
     slopes = [term.values for term in design.random]
     if exog is not None:
-        slopes = design._encoder.slope_values(design, exog)
+        slopes = design._encoder.slope_values(record.source, exog)
     codes, known = iter(rows.random), {}
     unseen, left_out = np.zeros((2, n, components.layout.n_slots))
     for k, (term, block, own) in enumerate(zip(design.random, components.blocks, slopes)):

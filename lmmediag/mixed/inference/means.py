@@ -206,7 +206,7 @@ def marginal_means(
     kind: type[MarginalMeans] = MarginalMeans,
 ) -> MarginalMeans:
     """The result of `MixedMEResults.marginal_means`."""
-    grid = ReferenceGrid(record.design, at)
+    grid = ReferenceGrid(record.source, at)
     if slope_of is not None and grid.known(slope_of) not in grid.ranges:
         raise LmmediagError(
             f"{slope_of!r} is a factor, so it has no slope. Use pairs() on its means."

@@ -57,15 +57,15 @@ def new_rows(
 
 
 def chosen_rows(
-    design: Design, exog: Any, factors: Sequence[str], allow_new_levels: bool, groups: Any
+    record: FitRecord, exog: Any, factors: Sequence[str], allow_new_levels: bool, groups: Any
 ) -> NewData:
     """The caller's rows, or else those of the fit."""
     check_flags(allow_new_levels=allow_new_levels)
     if exog is not None:
-        return new_rows(design, exog, factors, groups, allow_new_levels)
+        return new_rows(record.source, exog, factors, groups, allow_new_levels)
     if groups is not None:
         raise LmmediagError("groups= gives the groups of new rows. Pass those rows as exog.")
-    return fitted_rows(design, factors)
+    return fitted_rows(record.design, factors)
 
 
 def predicted(record: FitRecord, rows: NewData, factors: Sequence[str]) -> pd.Series:
@@ -84,7 +84,7 @@ def predict(
 ) -> pd.Series:
     """The values of `MixedMEResults.predict`."""
     factors = chosen_factors(record.design, random)
-    rows = chosen_rows(record.design, exog, factors, allow_new_levels, groups)
+    rows = chosen_rows(record, exog, factors, allow_new_levels, groups)
     return predicted(record, rows, factors)
 
 
