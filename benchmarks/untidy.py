@@ -73,7 +73,7 @@ def covers(results, name, truth=1.0):
 
 # The coefficient at risk, what the note must name, and the remedy.
 CLUSTER = "cov_type='cluster'", lambda model: model.fit(cov_type="cluster")
-SMALL = "ddf='satterthwaite'", lambda model: model.fit(reml=True, ddf="satterthwaite")
+SMALL = "ddf='kenward-roger'", lambda model: model.fit(reml=True, ddf="kenward-roger")
 SITUATIONS = {
     "well specified": ("x", " Use ", CLUSTER[1]),
     "heavy-tailed error": ("x", *CLUSTER),

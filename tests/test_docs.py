@@ -2,8 +2,8 @@
 
 import doctest
 import importlib
+import inspect
 import re
-import runpy
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -12,11 +12,12 @@ import pytest
 
 import lmmediag
 from lmmediag.mixed.influence.results import MixedMEInfluence
+from tests import public_names
 from tests.test_vignettes import differences
 
 ROOT = Path(__file__).parents[1]
 MANUAL = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
-PAGES = [*MANUAL, *sorted(ROOT.glob("docs/vignettes/*.md")), *sorted(ROOT.glob("data/**/*.md"))]
+PAGES = [*MANUAL, *sorted(ROOT.glob("docs/*/*.md")), *sorted(ROOT.glob("data/**/*.md"))]
 SOURCES = sorted(ROOT.glob("lmmediag/**/*.py"))
 
 # A block of code, and its output if a text block follows with nothing between.
@@ -71,11 +72,22 @@ def test_docstring_examples(source, tmp_path, monkeypatch):
     assert outcome.attempted and not outcome.failed
 
 
-def test_api_reference_is_current():
-    page = runpy.run_path(ROOT / "docs" / "make_api.py")["page"]()
-    assert read(ROOT / "docs" / "api.md") == page, "Run `python docs/make_api.py`."
-    assert not [public for public in lmmediag.__all__ if public not in page]
-    assert not re.findall(r".*\|  \|$", page, re.M), "These have no docstring."
+def test_no_public_name_or_signature_has_changed():
+    listed = read(public_names.LISTING).splitlines()
+    assert sorted(public_names.lines()) == listed, "See tests/public_names.py."
+
+
+def test_every_public_name_is_described_in_the_reference():
+    pages = "".join(map(read, ROOT.glob("docs/api/*.md")))
+    for cls in public_names.classes():
+        assert f"::: {cls.__module__}.{cls.__name__}\n" in pages
+        described = public_names.documented_attributes(cls)
+        for member, value in public_names.members(cls).items():
+            assert member in described or inspect.getdoc(value), f"{cls.__name__}.{member}"
+
+
+def test_the_citation_has_this_version():
+    assert f"\nversion: {lmmediag.__version__}\n" in read(ROOT / "CITATION.cff")
 
 
 def test_every_measure_is_explained():

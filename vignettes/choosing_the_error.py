@@ -2,17 +2,8 @@
 # # Choosing and stating the error
 #
 # One reading of a covariate says nothing about its own error, so the error has to come from
-# somewhere else. This page goes through what you might know, and how to say it.
-#
-# | What you have | Write |
-# |---|---|
-# | A validation study, or the instrument's specification | `me(x, sd=0.6)` or `me(x, var=0.36)` |
-# | A standard error with each reading | `me(x, sd=x_se)` |
-# | A reliability, such as a test-retest correlation | `me(x, reliability=0.75)` |
-# | Repeated readings | `me(replicates(x1, x2, x3))` |
-# | One reading for a whole group | `me(x, sd=0.6, by=clinic)` |
-# | Errors that are correlated between covariates | `me(x) + me(z)` with `me_cov=` |
-# | Only a guess | Any of these, and then `me_sensitivity()` |
+# somewhere else. This page goes through what you might know, and how to say it; the page on
+# formulas has [the forms in one table](../formulas.md#measurement-error).
 #
 # **The data on this page are simulated**, so that the truth is known: 12 patients in each of 100
 # clinics, and a slope of 1 on both a patient's `intake` and the clinic's `pollution`.

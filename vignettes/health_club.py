@@ -3,7 +3,7 @@
 #
 # Thirty members of a health club ran a mile. Their time is related to weight, resting pulse,
 # strength and their time over a quarter mile, and none of the five is read exactly. Chapter 3 of
-# the thesis (see `data/README.md`) takes the five error variances to be equal. This page repeats
+# the [thesis](../references.md) takes the five error variances to be equal. This page repeats
 # its analysis beside the printed figures.
 
 # %%

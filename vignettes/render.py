@@ -46,8 +46,7 @@ def run(name):
             parts.append(f"![Plot of {', '.join(ax.get_ylabel() for ax in figure.axes)}]({file})")
             plt.close(figure)
     parts.append(
-        f"---\n\nWritten by `python vignettes/render.py` from "
-        f"[vignettes/{script.name}](../../vignettes/{script.name}), which runs as a script."
+        f"---\n\nThis page is the output of `vignettes/{script.name}`, which runs as a script."
     )
     return "\n\n".join(parts) + "\n", figures
 

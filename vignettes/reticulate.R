@@ -29,8 +29,8 @@ trial$y <- 2 * trial$exposure + rnorm(50)[trial$clinic] + rnorm(500)
 error_sd <- 0.5
 trial$reading <- trial$exposure + rnorm(500, sd = error_sd)
 
-corrected <- lmer_me(y ~ me(reading, sd = error_sd) + (1 | clinic), trial)
 naive <- lmer(y ~ reading + (1 | clinic), trial, REML = FALSE)
+corrected <- me_refit(naive, me(reading, sd = error_sd))
 print(round(rbind(lmmediag = fixef(corrected), lmer = fixef(naive)), 3))
 
 ## Diagnostics come back as data frames, under the data's row names

@@ -23,18 +23,16 @@ def load_boston() -> pd.DataFrame:
         Indexed by ``case``, 1 to 132. ``attrs["me_cov"]`` is ``{"NOXSQ": 0.5}``, which
         ``me(NOXSQ)`` in a formula picks up.
 
-        ========  ==========================================================
-        district  name of the district
-        y         log of the median value of owner-occupied homes in dollars
-        RM        square of the mean number of rooms
-        AGE       percentage of homes built before 1940
-        DIS       log of the weighted distance to five employment centres
-        B         (share of Black residents − 0.63)²; see the notes
-        LSTAT     log of the share of residents classed as "lower status"
-        CRIM      crimes per head
-        CHAS      1 if the tract borders the Charles River
-        NOXSQ     square of the nitrogen oxide concentration (parts per 10⁸)
-        ========  ==========================================================
+        - ``district``: name of the district
+        - ``y``: log of the median value of owner-occupied homes in dollars
+        - ``RM``: square of the mean number of rooms
+        - ``AGE``: percentage of homes built before 1940
+        - ``DIS``: log of the weighted distance to five employment centres
+        - ``B``: (share of Black residents − 0.63)²; see the notes
+        - ``LSTAT``: log of the share of residents classed as "lower status"
+        - ``CRIM``: crimes per head
+        - ``CHAS``: 1 if the tract borders the Charles River
+        - ``NOXSQ``: square of the nitrogen oxide concentration (parts per 10⁸)
 
     Notes
     -----
@@ -62,13 +60,11 @@ def load_aerosol() -> pd.DataFrame:
     pandas.DataFrame
         Indexed by ``case``, 1 to 36.
 
-        ============  ========================================
-        aerosol       1 or 2
-        manufacturer  1 or 2
-        filter        1 to 3, numbered within the manufacturer
-        replicate     1 to 3
-        penetration   percentage of the aerosol let through
-        ============  ========================================
+        - ``aerosol``: 1 or 2
+        - ``manufacturer``: 1 or 2
+        - ``filter``: 1 to 3, numbered within the manufacturer
+        - ``replicate``: 1 to 3
+        - ``penetration``: percentage of the aerosol let through
 
     Notes
     -----
@@ -88,14 +84,12 @@ def load_metallic_oxide() -> pd.DataFrame:
     pandas.DataFrame
         Indexed by ``case``, 1 to 248. Each factor is numbered within the one above it.
 
-        =========  ============================================
-        type       raw material, 1 or 2
-        lot        1 to 18 for type 1, 1 to 13 for type 2
-        sample     1 or 2
-        chemist    1 or 2
-        duplicate  1 or 2
-        metal      metal content in percent by weight, minus 80
-        =========  ============================================
+        - ``type``: raw material, 1 or 2
+        - ``lot``: 1 to 18 for type 1, 1 to 13 for type 2
+        - ``sample``: 1 or 2
+        - ``chemist``: 1 or 2
+        - ``duplicate``: 1 or 2
+        - ``metal``: metal content in percent by weight, minus 80
 
     Notes
     -----
@@ -131,19 +125,15 @@ def load_health_club() -> pd.DataFrame:
     pandas.DataFrame
         Indexed by ``case``, 1 to 30.
 
-        =================  ================================
-        mile_time          seconds to run a mile
-        weight             pounds
-        resting_pulse      beats per minute
-        strength           pounds lifted with arms and legs
-        quarter_mile_time  seconds to run a quarter mile
-        =================  ================================
+        - ``mile_time``: seconds to run a mile
+        - ``weight``: pounds
+        - ``resting_pulse``: beats per minute
+        - ``strength``: pounds lifted with arms and legs
+        - ``quarter_mile_time``: seconds to run a quarter mile
 
     Notes
     -----
-    From Chatterjee and Hadi (1988), Sensitivity Analysis in Linear Regression, pages 128-129, by
-    way of a scanned reprint. Two repairs to the scan, both confirmed by the copy in Stixbox: the
-    weight of case 8 is 180 (not 150) and the mile time of case 24 is 481 (not 451).
+    From Chatterjee and Hadi (1988), Sensitivity Analysis in Linear Regression, pages 128-129.
     """
     return _read("health_club")
 
@@ -156,10 +146,8 @@ def load_ultrasonic() -> pd.DataFrame:
     pandas.DataFrame
         Indexed by ``case``, 1 to 12.
 
-        ==============  ====================================================
-        wave_velocity   compressional wave velocity
-        gas_saturation  percentage of nitrogen in the brine that fills pores
-        ==============  ====================================================
+        - ``wave_velocity``: compressional wave velocity
+        - ``gas_saturation``: percentage of nitrogen in the brine that fills pores
 
     Notes
     -----
@@ -178,10 +166,8 @@ def load_diabetes() -> pd.DataFrame:
     pandas.DataFrame
         Indexed by ``case``, 1 to 104.
 
-        ===============  ============================================
-        diabetes         1 if diagnosed with diabetes, 0 for controls
-        fasting_glucose  overnight fasting plasma glucose in mmol/L
-        ===============  ============================================
+        - ``diabetes``: 1 if diagnosed with diabetes, 0 for controls
+        - ``fasting_glucose``: overnight fasting plasma glucose in mmol/L
 
     Notes
     -----
@@ -190,9 +176,7 @@ def load_diabetes() -> pd.DataFrame:
     measurement error models, which takes the error variance of the glucose reading to be 0.01.
     This is a case-control sample, so the intercept says nothing about prevalence.
 
-    Repairs to the scan: decimal points are restored, cases 84 and 87 are 5.2 (not 5.9) and
-    case 89 is 4.2 (not 4.9). No independent copy confirms them. They follow from the printed
-    residuals, and give both printed deviances.
+    Three readings were inferred from the thesis's printed residuals.
     """
     return _read("diabetes")
 
@@ -205,17 +189,15 @@ def load_uk_economy() -> pd.DataFrame:
     pandas.DataFrame
         Indexed by ``year``. Amounts are in millions of pounds.
 
-        ======================  ===================================================
-        consumption             consumers' expenditure
-        investment              gross domestic fixed capital formation
-        national_income         consumption + investment + government_expenditure
-        government_expenditure  government expenditure
-        minimum_lending_rate    percent
-        ======================  ===================================================
+        - ``consumption``: consumers' expenditure
+        - ``investment``: gross domestic fixed capital formation
+        - ``national_income``: consumption + investment + government_expenditure
+        - ``government_expenditure``: government expenditure
+        - ``minimum_lending_rate``: percent
 
     Notes
     -----
-    From Pokorny (1987), An Introduction to Econometrics, page 340, by way of a scanned reprint.
+    From Pokorny (1987), An Introduction to Econometrics, page 340.
     No value was repaired; the income identity holds in every row.
     """
     return _read("uk_economy", index="year")

@@ -88,7 +88,7 @@ class DeletionInfluence(InfluenceBase):
 
     @cached_property
     def cooks_distance(self) -> tuple[pd.Series, pd.Series]:
-        """The squared change in the coefficients, in standard errors, over p; and its tail in F."""
+        """The mean squared change in the coefficients, in standard errors; and its tail in F."""
         from scipy.special import fdtrc
 
         params, *_, df_resid = self._yardstick

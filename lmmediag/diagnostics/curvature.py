@@ -82,13 +82,13 @@ class LocalInfluence:
     dmax : Series
         The unit direction of greatest curvature, signed so that its largest entry is positive.
     cmax : float
-        The curvature in that direction: twice the largest eigenvalue of F.
+        How sharply the fit responds in that direction.
     multiplicity : int
-        How often that eigenvalue occurs. Above 1, `dmax` is one of many such directions.
+        How many directions share that curvature. Above 1, `dmax` is one of many such directions.
     local_distance : Series
-        The diagonal of F over the number of parameters, on the scale of Cook's distance.
+        The response to perturbing each element alone, on the scale of Cook's distance.
     total : Series
-        Total local influence (Lesaffre and Verbeke 1998): twice the diagonal of F.
+        The same as a curvature: the total local influence of Lesaffre and Verbeke (1998).
     total_fixed, total_variance : Series
         For mixed models: `total` for the fixed effects alone and the variance parameters alone.
     """

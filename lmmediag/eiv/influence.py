@@ -194,13 +194,13 @@ class RegressionInfluence(ThesisInfluence):
 
     @cached_property
     def d2(self) -> pd.Series:
-        """Cook's distance in one step: r²h / (p (1 − h)) for a single row."""
+        """Cook's distance in one step, from the residual and the leverage."""
         steps = self._one_step(self._hat[0] * self._fit.pearson[:, None])
         return self._labelled(np.sum(steps**2, axis=1) / self._p, "d2")
 
     @cached_property
     def d3(self) -> pd.Series:
-        """The squared length of the influence function, in its own covariance, over p."""
+        """Cook's distance from the influence function, which trusts no model of the variance."""
         rows = self._fit.influence
         return self._labelled(distances(self._deletions.totals(rows), rows.T @ rows, True), "d3")
 

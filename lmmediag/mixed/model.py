@@ -252,7 +252,7 @@ class MixedMEModel(MixedModelBase):
         maxiter: int = _MAXITER,
         tol: float = _TOL,
     ) -> MixedMEResults:
-        """Fit Liu's estimator for collinear covariates, (A + I)⁻¹(X'Cy + dβ).
+        """Fit Liu's estimator, which steadies collinear coefficients by shrinking them.
 
         The variance components are estimated again at the shrunken coefficients.
 
@@ -292,7 +292,7 @@ class MixedMEModel(MixedModelBase):
         maxiter: int = _MAXITER,
         tol: float = _TOL,
     ) -> MixedMEResults:
-        """Fit the ridge estimator for collinear covariates, (A + αI)⁻¹X'Cy.
+        """Fit the ridge estimator, which steadies collinear coefficients with a penalty.
 
         The variance components are estimated again at the shrunken coefficients.
 

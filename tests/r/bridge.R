@@ -154,7 +154,7 @@ check("contrasts", {
     same(fixef(ours), fixef(lmer(formula, d, REML = FALSE, contrasts = contrasts, control = tight)))
     same(predict(ours, d[20:22, ]), fitted(ours)[c("20", "21", "22")])
   }
-  same(names(fixef(update(ours, . ~ . - grade)))[5], "x:armany")
+  same(names(fixef(update(ours, . ~ . - grade)))[4], "x:armany")
   says(lmer_me(y ~ x + (1 | g), d, contrasts = list(arm = "contr.sum")), "names arm")
   as_lmer(y ~ I(grade > "lo") + (1 | g))
   summed <- droplevels(d)

@@ -75,7 +75,7 @@ class LinearMEResults(RegressionResults[LinearMEInfluence]):
 
     @property
     def deviance(self) -> float:
-        """The thesis's deviance v'v / q², for residuals v whose variance is `scale` times q."""
+        """The thesis's measure of misfit: the squared residuals, scaled for the errors."""
         return float(self._fit.minimum / self._fit.q)
 
     def influence(self, by: Any = None, method: str = "exact") -> LinearMEInfluence:  # type: ignore[override]

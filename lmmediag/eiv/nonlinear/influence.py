@@ -79,7 +79,7 @@ class NonlinearMEInfluence(ExternalScaleInfluence):
 
     @cached_property
     def tangent_leverage(self) -> pd.Series:
-        """The diagonal of G(G'G)⁻¹G', where G is dg/dβ at the estimated true covariates."""
+        """Leverage in the straight-line approximation to the curve, at the true covariates."""
         return self._by_row(np.sum(self._fit.tangent_plane[0] ** 2, axis=1), "tangent_leverage")
 
     @cached_property
@@ -99,7 +99,7 @@ class NonlinearMEInfluence(ExternalScaleInfluence):
 
     @cached_property
     def d1(self) -> pd.Series:
-        """The likelihood distance over p, with the true covariates estimated afresh."""
+        """The fall in likelihood for each parameter, with the true covariates estimated afresh."""
         rise = self._refitted[1]
         self._report(np.isnan(rise), "some row has no nearest point on the curve that results")
         return self._labelled(np.maximum(rise, 0.0) / (self._p * self._fit.scale), "d1")
@@ -111,7 +111,7 @@ class NonlinearMEInfluence(ExternalScaleInfluence):
 
     @cached_property
     def d3(self) -> pd.Series:
-        """The squared move of the fitted points, over p times the residuals' mean square."""
+        """The squared move of the fitted points, on the scale of Cook's distance."""
         return self._labelled(self._refitted[2] / (self._p * self._vertical_variance), "d3")
 
     @cached_property

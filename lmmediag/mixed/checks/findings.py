@@ -134,7 +134,7 @@ def assumptions(record: FitRecord, tests: ResidualTests | None) -> list[Finding]
     if tests is not None:
         with record.fit.problem.threads():
             found = [check(record, tests) for check in (_tails, _variance, slopes)]
-    remedy = _refit(record, "reml=True, ddf='satterthwaite'")
+    remedy = _refit(record, "reml=True, ddf='kenward-roger'")
     return [*found, few_groups(record, remedy), *_reliability(record)]
 
 

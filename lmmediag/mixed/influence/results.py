@@ -264,17 +264,17 @@ class MixedMEInfluence(DeletionInfluence):
 
     @cached_property
     def scale_not_obsi(self) -> pd.Series:
-        """σ²_(S), with the divisor of the fit's own `scale`."""
+        """The residual variance without the set, with the divisor of the fit's own `scale`."""
         return self._series(self._deletion.scale * self._unit**2, "scale_not_obsi")
 
     @cached_property
     def sigma2_not_obsi(self) -> pd.Series:
-        """s²_(S) = Q_(S)/(n − |S| − p), as in OLSInfluence."""
+        """The same with the unbiased divisor, as in OLSInfluence."""
         return self._series(self._deletion.mean_square * self._unit**2, "sigma2_not_obsi")
 
     @cached_property
     def vcomp_not_obsi(self) -> pd.DataFrame:
-        """The variance components without the set. Only "refit" moves their ratios to σ²."""
+        """The variance components without the set. Only "refit" moves their ratios to `scale`."""
         return self._ratios(self._deletion.theta) * self.scale_not_obsi.to_numpy()[:, None]
 
     @cached_property
@@ -285,22 +285,22 @@ class MixedMEInfluence(DeletionInfluence):
 
     @cached_property
     def hat_matrix_diag(self) -> pd.Series:
-        """1 − r_ii, summed over a set. Without error it is lme4's ``hatvalues``."""
+        """Leverage: a response's weight in its own fitted value, summed over a set."""
         return self._total(self._deletion.rows.leverage, "hat_matrix_diag")
 
     @cached_property
     def leverage_fixed(self) -> pd.Series:
-        """c_ii − r_ii: the leverage that comes through the fixed effects."""
+        """The part of the leverage that comes from unusual covariates."""
         return self._total(self._deletion.rows.fixed_leverage, "leverage_fixed")
 
     @cached_property
     def leverage_random(self) -> pd.Series:
-        """1 − c_ii: the leverage that comes through the random effects."""
+        """The part of the leverage that comes through the random effects."""
         return self._total(1.0 - self._deletion.rows.precision, "leverage_random")
 
     @cached_property
     def hat_diag_factor(self) -> pd.Series:
-        """h/(1 − h) for each row."""
+        """Each row's leverage over one minus it."""
         rows = self._deletion.rows
         return self._own_rows(rows.leverage / rows.residual_share, "hat_diag_factor")
 
@@ -311,7 +311,7 @@ class MixedMEInfluence(DeletionInfluence):
 
     @cached_property
     def resid_var(self) -> pd.Series:
-        """The variance of each conditional residual, s² r_ii + m_i."""
+        """The variance of each conditional residual, with the measurement error's share."""
         variance = self._deletion.rows.conditional_variance(self._fit.mean_square)
         return self._own_rows(self._fit.problem.in_response_units(variance**0.5) ** 2, "resid_var")
 
@@ -322,13 +322,13 @@ class MixedMEInfluence(DeletionInfluence):
 
     @cached_property
     def resid_studentized_internal(self) -> pd.Series:
-        """v_i/√(s² r_ii + m_i); for a set, the root of its mean-shift F statistic with s²."""
+        """Each residual over its standard deviation; for a set, the root of its F statistic."""
         values = measures.studentized(self._deletion, self._shift_tests.internal)
         return self._labelled(values, "resid_studentized_internal")
 
     @cached_property
     def resid_studentized_external(self) -> pd.Series:
-        """The same with s² estimated without the set: the statistic of `outlier_test`."""
+        """The same with the variance estimated without the set: `outlier_test`'s statistic."""
         values = measures.studentized(self._deletion, self._shift_tests.external)
         return self._labelled(values, "resid_studentized_external")
 
@@ -359,12 +359,12 @@ class MixedMEInfluence(DeletionInfluence):
 
     @cached_property
     def resid_press(self) -> pd.Series:
-        """Each deleted row's error of prediction from the rest, y − x'β_(S) − u'b_(S)."""
+        """Each deleted row's error of prediction from the other rows."""
         return self._predicted(self._deletion.press, "resid_press")
 
     @cached_property
     def resid_press_marginal(self) -> pd.Series:
-        """The same without random effects, y − x'β_(S), as in SAS."""
+        """The same when the prediction leaves out the random effects, as in SAS."""
         before = self._fit.marginal_residuals[self._sets.rows]
         return self._predicted(
             before + measures.marginal_change(self._deletion), "resid_press_marginal"
@@ -387,17 +387,17 @@ class MixedMEInfluence(DeletionInfluence):
 
     @cached_property
     def dffits_internal(self) -> tuple[pd.Series, float]:
-        """The change in the set's fitted values over s√h, and the usual cut-off."""
+        """The change in the set's own fitted values in standard errors, and the usual cut-off."""
         return self._dffits(self._fit.mean_square, "dffits_internal")
 
     @cached_property
     def dffits(self) -> tuple[pd.Series, float]:
-        """The change in the set's fitted values over s_(S)√h, and the usual cut-off."""
+        """As `dffits_internal`, with the variance estimated without the set."""
         return self._dffits(self._deletion.mean_square, "dffits")
 
     @cached_property
     def dffits_marginal(self) -> pd.Series:
-        """The change in x'β over s_(S)√(x'A⁻¹x), as in SAS."""
+        """As `dffits`, for the fixed part of the fitted values alone, as in SAS."""
         variance = self._deletion.mean_square * measures.marginal_leverage(self._deletion)
         return self._scaled_change(
             measures.marginal_change(self._deletion), variance, "dffits_marginal"
@@ -405,21 +405,21 @@ class MixedMEInfluence(DeletionInfluence):
 
     @cached_property
     def cov_ratio(self) -> pd.Series:
-        """det(s²_(S) A_(S)⁻¹) over det(s² A⁻¹)."""
+        """The coefficients' joint variance, without the set over with it."""
         return self._exponential(
             measures.log_volume_ratio(self._deletion, self._sd_ratio**2), "cov_ratio"
         )
 
     @cached_property
     def det_cov_params_not_obsi(self) -> pd.Series:
-        """det(s²_(S) A_(S)⁻¹)."""
+        """The determinant of the coefficients' covariance without the set."""
         return self._exponential(
             measures.log_deleted_volume(self._deletion), "det_cov_params_not_obsi"
         )
 
     @cached_property
     def score_test(self) -> pd.Series:
-        """The papers' score statistic for a mean shift, v'R⁻¹v/σ² on the set.
+        """The papers' statistic for whether the set's mean is shifted.
 
         Under measurement error it is larger than chi-squared: test with `outlier_test`.
         """
@@ -427,7 +427,7 @@ class MixedMEInfluence(DeletionInfluence):
 
     @cached_property
     def mean_shift(self) -> pd.Series:
-        """Each row's estimated shift in mean, R⁻¹v on the set."""
+        """How far each row's mean is estimated to lie from where the other rows put it."""
         shifts = self._deletion.mean_shifts[1]
         self._warn_once(np.isnan(self._shift_tests.explained))
         return self._by_entry(
@@ -436,13 +436,13 @@ class MixedMEInfluence(DeletionInfluence):
 
     @cached_property
     def cooks_beta(self) -> pd.Series:
-        """δ'Aδ/σ², not divided by p."""
+        """The squared change in the coefficients, in standard errors; a sum and not a mean."""
         return self._over_scale(
             self._cooks_d.to_numpy() * self._n_fixed * self._fit.mean_square, "cooks_beta"
         )
 
     def cooks_contrast(self, contrast: Any) -> pd.Series:
-        """Give Cook's distance for some combinations Lβ: (Lδ)'(LA⁻¹L')⁻¹(Lδ)/(rank(L) σ²).
+        """Give Cook's distance for only some coefficients, or combinations of them.
 
         Parameters
         ----------
@@ -459,25 +459,25 @@ class MixedMEInfluence(DeletionInfluence):
 
     @cached_property
     def cooks_ranef(self) -> pd.Series:
-        """d'(U'U + Γ⁻¹)d/σ²."""
+        """The squared change in the random effects, against how well the data determine them."""
         changes = self._deletion.effect_changes
         return self._over_scale(np.maximum(changes.fitted + changes.prior, 0.0), "cooks_ranef")
 
     @cached_property
     def cooks_ranef_by_factor(self) -> pd.DataFrame:
-        """`cooks_ranef` for each factor's effects, weighted by their inverse covariance given y."""
+        """`cooks_ranef` for each grouping factor by itself."""
         distances = np.maximum(self._deletion.factor_distances, 0.0) / self._fit.scale
         return self._frame(distances, factor_names(self._design))
 
     @cached_property
     def cooks_ranef_prior(self) -> pd.Series:
-        """d'Γ⁻¹d/σ²."""
+        """The squared change in the random effects, against the spread between groups."""
         prior = np.maximum(self._deletion.effect_changes.prior, 0.0)
         return self._over_scale(prior, "cooks_ranef_prior")
 
     @cached_property
     def cooks_conditional(self) -> pd.Series:
-        """‖Xδ + Ud‖²/σ²: the change in all fitted values."""
+        """The squared change in all the fitted values, over the residual variance."""
         return self._over_scale(
             measures.fitted_parts(self._deletion).sum(axis=1), "cooks_conditional"
         )
@@ -500,59 +500,59 @@ class MixedMEInfluence(DeletionInfluence):
 
     @cached_property
     def welsch_beta(self) -> pd.Series:
-        """√((n − |S|) δ'A_(S)δ/σ²_(S))."""
+        """The change in the coefficients, on a scale that gives more weight to leverage."""
         norms = self._deletion.estimates.deleted_norm
         return self._series(measures.welsch(self._deletion, norms), "welsch_beta")
 
     @cached_property
     def welsch_ranef(self) -> pd.Series:
-        """√((n − |S|) d'(U_(S)'U_(S) + Γ⁻¹)d/σ²_(S))."""
+        """As `welsch_beta`, for the random effects."""
         norms = measures.deleted_effect_norm(self._deletion)
         return self._series(measures.welsch(self._deletion, norms), "welsch_ranef")
 
     @cached_property
     def mdffits(self) -> pd.Series:
-        """δ'A_(S)δ/(p σ²_(S))."""
+        """Cook's distance, measured against the precision that remains without the set."""
         divisor = max(self._n_fixed, 1) * self._deletion.scale
         return self._series(self._deletion.estimates.deleted_norm / divisor, "mdffits")
 
     @cached_property
     def cfir1_beta(self) -> pd.Series:
-        """The determinant of the information about β, with the set over without it."""
+        """The coefficients' joint precision, with the set over without it; 1 if unchanged."""
         return self._exponential(
             measures.log_volume_ratio(self._deletion, self._scale_ratio), "cfir1_beta"
         )
 
     @cached_property
     def cfir2_beta(self) -> pd.Series:
-        """The trace of that information times the inverse of the deleted one; p if unchanged."""
+        """The same comparison as a sum; the number of coefficients if nothing changes."""
         return self._series(self._scale_ratio * self._deletion.estimates.trace_ratio, "cfir2_beta")
 
     @cached_property
     def cov_trace(self) -> pd.Series:
-        """|`cfir2_beta` − p|."""
+        """How far `cfir2_beta` is from the number of coefficients."""
         return (self.cfir2_beta - self._n_fixed).abs().rename("cov_trace")
 
     @cached_property
     def cfir1_ranef(self) -> pd.Series:
-        """As `cfir1_beta`, for the information (U'U + Γ⁻¹)/σ² about the random effects."""
+        """As `cfir1_beta`, for the random effects."""
         logs = self._fit.problem.components.n_effects * np.log(self._scale_ratio)
         return self._exponential(logs + self._deletion.effect_information.log_ratio, "cfir1_ranef")
 
     @cached_property
     def cfir2_ranef(self) -> pd.Series:
-        """As `cfir2_beta`, for the random effects; q if unchanged."""
+        """As `cfir2_beta`, for the random effects."""
         traces = self._deletion.effect_information.trace_ratio
         return self._series(self._scale_ratio * traces, "cfir2_ranef")
 
     @cached_property
     def cook_weisberg(self) -> pd.Series:
-        """The log of the volume of β's 95% confidence ellipsoid, without the set over with it."""
+        """The log of how much the coefficients' 95% confidence region grows without the set."""
         return self._series(measures.cook_weisberg(self._deletion), "cook_weisberg")
 
     @cached_property
     def andrews_pregibon(self) -> pd.Series:
-        """−½ log of v'v·det(A), without the set over with it."""
+        """How far the set lies from the other rows, in response and covariates together."""
         return self._series(measures.andrews_pregibon(self._deletion), "andrews_pregibon")
 
     @cached_property
@@ -633,7 +633,7 @@ class MixedMEInfluence(DeletionInfluence):
         return unusual(header, aspects, self.flags(alpha), self._cutoff("cooks_beta"), top, alpha)
 
     def plot_leverage_resid2(self, *, n_labels: int = 5, ax: Axes | None = None) -> Figure:
-        """Plot r_ii against each case's share of the squared conditional residuals.
+        """Plot one minus the leverage against each case's share of the squared residuals.
 
         This is figure 8 of Zare and Rasekh. Outliers lie to the right and cases of high leverage
         at the bottom. A set gets its mean r_ii and its total share.
