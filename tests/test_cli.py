@@ -255,7 +255,7 @@ def test_no_message_of_the_reader_names_a_keyword_that_the_command_lacks():
 def test_the_advice_in_notes_is_accepted(run):
     sample(5, 12).to_csv("few.csv", index=False)
     formula = "y ~ z + (1|g)"
-    advice = re.search(r"--reml\s+--ddf\s+\w+", run("fit", "few.csv", formula)[1])[0]
+    advice = re.search(r"--reml\s+--ddf\s+\S+\w", run("fit", "few.csv", formula)[1])[0]
     status, out, _ = run("fit", "few.csv", formula, *advice.split())
     assert status == 0 and "--ddf" not in out
 

@@ -1,8 +1,8 @@
 # %% [markdown]
 # # Diabetes: logistic regression with a mismeasured covariate
 #
-# Fasting glucose was read once in 52 people with diabetes and 52 controls. Chapter 5 of the thesis
-# (see the [references](../references.md)) gives the reading an error variance of 0.01 and uses Stefanski's
+# Fasting glucose was read once in 52 people with diabetes and 52 controls. Chapter 5 of the
+# [thesis](../references.md) gives the reading an error variance of 0.01 and uses Stefanski's
 # correction. This page repeats its analysis beside the printed figures.
 
 # %%

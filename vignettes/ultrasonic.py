@@ -26,10 +26,9 @@ model = NonlinearMEModel.from_formula(
     start={"b1": 1260, "b2": -50, "b3": -0.1},
     error_ratio={"wave_velocity": 1, "gas_saturation": 1},
 )
-with warnings.catch_warnings():
-    # The thesis makes no correction for the curve's bend. The summary repeats the warning.
-    warnings.filterwarnings("ignore", "The curve bends")
-    results = model.fit()
+# The thesis makes no correction for the curve's bend. The summary repeats the warning.
+warnings.filterwarnings("ignore", "The curve bends")
+results = model.fit()
 print(results.summary())
 results.plot_fit()
 

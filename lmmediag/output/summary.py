@@ -83,7 +83,8 @@ def _grid(frame: pd.DataFrame) -> _Grid:
 def _wrapped(row: list[str], n_stubs: int) -> list[list[str]]:
     """A row over several lines."""
     cells = [[cell] for cell in row[:n_stubs]]
-    cells += [textwrap.wrap(cell, _PROSE_WIDTH, break_long_words=False) for cell in row[n_stubs:]]
+    whole_words: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False}
+    cells += [textwrap.wrap(cell, _PROSE_WIDTH, **whole_words) for cell in row[n_stubs:]]
     return [list(line) for line in zip_longest(*cells, fillvalue="")]
 
 

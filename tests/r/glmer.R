@@ -3,11 +3,9 @@ suppressPackageStartupMessages(library(lme4))
 models <- jsonlite::fromJSON("models.json", simplifyVector = FALSE)
 # glmer's default leaves the random effects' mode loose enough to show in the fourth decimal.
 control <- glmerControl("bobyqa", tolPwrss = 1e-11)
-# That tolerance can spoil glmer's differences, which then shrink an error twentyfold.
-last_z <- function(fit, data) {
-  last <- function(fit, ...) suppressWarnings(tail(fixef(fit) / sqrt(diag(vcov(fit, ...))), 1))
-  is_spoilt <- abs(last(fit)) > 2 * abs(last(fit, use.hessian = FALSE))
-  last(if (is_spoilt) glmer(formula(fit), data, family(fit)) else fit)
+# That tolerance can also stop glmer short, which shows in a standard error many times too small.
+is_spoilt <- function(fit) {
+  suppressWarnings(any(diag(vcov(fit)) < diag(vcov(fit, use.hessian = FALSE)) / 4))
 }
 found <- lapply(models, function(model) {
   data <- get(data(list = model$data, package = model$package))
@@ -20,10 +18,11 @@ found <- lapply(models, function(model) {
     as.formula(model$formula), data, family,
     weights = trials, nAGQ = model$nodes, control = control
   )))
+  if (is_spoilt(fit)) fit <- update(fit, control = glmerControl())
   figures <- list(
     llf = as.numeric(logLik(fit)), aic = AIC(fit), singular = isSingular(fit),
     eta = predict(fit, re.form = NA), fitted = fitted(fit),
-    last_z = last_z(fit, data),
+    last_z = tail(suppressWarnings(coef(summary(fit)))[, 3], 1),
     variances = sort(unlist(lapply(VarCorr(fit), diag), use.names = FALSE)),
     pearson = residuals(fit, "pearson"), deviance = residuals(fit, "deviance")
   )

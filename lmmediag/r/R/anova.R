@@ -76,7 +76,7 @@ tested_table <- function(fit, type) {
 }
 
 comparison_table <- function(fits, names) {
-  sizes <- vapply(fits, function(fit) ask(fit, "facts")$npar, 0)
+  sizes <- vapply(fits, function(fit) facts_of(fit)$npar, 0)
   fits <- unname(fits[order(sizes)])
   names <- make.unique(names[order(sizes)])
   found <- call_python(package$compare, fits)

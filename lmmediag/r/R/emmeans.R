@@ -20,7 +20,7 @@ default_ddf <- function(fit, facts) {
 
 # emmeans hands all of its own options on in the dots.
 emm_basis.lmmediag <- function(object, trms, xlev, grid, vcov., lmer.df = mode, mode = NULL, ...) {
-  facts <- ask(object, "facts")
+  facts <- facts_of(object)
   ddf <- if (is.null(lmer.df)) default_ddf(object, facts) else ddf_option(lmer.df)
   object <- ask(object, "with_ddf", ddf)
   columns <- ask(object, "fixed_columns", grid)

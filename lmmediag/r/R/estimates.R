@@ -1,7 +1,14 @@
 # The estimates, in the shapes that lme4 gives them.
 
-is_generalized <- function(fit) !is.null(ask(fit, "facts")$link)
-fixed_names <- function(fit) respell(ask(fit, "facts")$names, fit)
+# Nearly every method needs these, and each crossing to Python is slow.
+facts_of <- function(fit) {
+  python_of(fit)
+  cell <- .subset2(fit, "cell")
+  cell$facts <- cell$facts %||% ask(fit, "facts")
+}
+
+is_generalized <- function(fit) !is.null(facts_of(fit)$link)
+fixed_names <- function(fit) respell(facts_of(fit)$names, fit)
 
 random_terms <- function(fit, effects = FALSE) {
   lapply(ask(fit, "random_terms", effects), function(term) {
@@ -24,7 +31,7 @@ fixef.lmmediag <- function(object, add.dropped = FALSE, ...) {
   refuse_others(...)
   estimates <- setNames(object$params, fixed_names(object))
   if (!check_flag(add.dropped)) return(estimates)
-  all_names <- respell(ask(object, "facts")$all_names, object)
+  all_names <- respell(facts_of(object)$all_names, object)
   setNames(estimates[all_names], all_names)
 }
 
@@ -75,12 +82,12 @@ VarCorr.lmmediag <- function(x, sigma, ...) {
 
 sigma.lmmediag <- function(object, ...) {
   refuse_others(...)
-  object$glance()$sigma
+  if (is_generalized(object)) 1 else sqrt(object$scale)
 }
 
 logLik.lmmediag <- function(object, REML = NULL, ...) {
   refuse_others(...)
-  facts <- ask(object, "facts")
+  facts <- facts_of(object)
   is_own <- is.null(REML) || check_flag(REML) == facts$reml
   value <- if (is_own) object$llf else ask(object, "log_likelihood", REML)
   structure(value, nobs = object$nobs, nall = object$nobs, df = facts$npar, class = "logLik")
@@ -94,7 +101,7 @@ deviance.lmmediag <- function(object, REML = NULL, ...) {
 
 df.residual.lmmediag <- function(object, ...) {
   refuse_others(...)
-  object$glance()$df.residual
+  object$nobs - facts_of(object)$npar
 }
 
 tidy.lmmediag <- function(x, conf.int = FALSE, conf.level = 0.95, ...) {

@@ -22,6 +22,7 @@ python_of <- function(x) {
     warning("The estimates differ from those that were saved. One of the formula's functions may ",
             "have changed.", call. = FALSE)
   }
+  cell$facts <- NULL
   cell$python <- python_of(again)
 }
 

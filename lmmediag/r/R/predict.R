@@ -67,7 +67,7 @@ residuals.lmmediag <- function(object, ...) {
 seed_from_r <- function() sample.int(.Machine$integer.max, 1)
 
 conditional_draws <- function(fit, nsim) {
-  if (ask(fit, "facts")$has_error) {
+  if (facts_of(fit)$has_error) {
     fail("With error, simulation must draw the covariates and random effects anew. Use re.form = NA.")
   }
   response <- ask(fit, "response")

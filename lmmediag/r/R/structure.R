@@ -45,7 +45,7 @@ terms.lmmediag <- function(x, fixed.only = TRUE, ...) {
 
 # For each coefficient the number of its term, and each term's variables under its label.
 fixed_terms <- function(fit) {
-  parts <- lapply(ask(fit, "facts")$terms, respell, fit)
+  parts <- lapply(facts_of(fit)$terms, respell, fit)
   labels <- vapply(parts, paste, "", collapse = ":")
   terms <- setNames(parts, labels)[!duplicated(labels) & nzchar(labels)]
   list(assign = match(labels, names(terms), nomatch = 0L), variables = terms)
@@ -71,7 +71,7 @@ weights.lmmediag <- function(object, type = "prior", ...) {
 
 family.lmmediag <- function(object, ...) {
   refuse_others(...)
-  link <- ask(object, "facts")$link
+  link <- facts_of(object)$link
   if (is.null(link)) gaussian() else if (link == "log") poisson() else do.call(binomial, list(link))
 }
 
@@ -82,7 +82,7 @@ ngrps.lmmediag <- function(object, ...) {
 
 isREML.lmmediag <- function(x, ...) {
   refuse_others(...)
-  ask(x, "facts")$reml
+  facts_of(x)$reml
 }
 
 # The Cholesky factor, which a singular matrix has too.
