@@ -129,7 +129,7 @@ def profile_limits(results: Any, column: int, level: float) -> FloatArray:
     if not design.errors.is_zero or record.options.shrinkage or record.jackknife:
         raise LmmediagError(
             "With error, shrinkage or clusters, the likelihood's profile would give a coefficient "
-            "the wrong interval. Use method = 'Wald' or 'boot', or parm = 'theta_'."
+            "the wrong interval. Use method='Wald' or 'boot', or parm='theta_'."
         )
     others = replace(
         design,
@@ -147,7 +147,7 @@ def profile_limits(results: Any, column: int, level: float) -> FloatArray:
         for far in start + step * 2.0 ** np.arange(_MOST_DOUBLINGS):
             if excess(far) > 0:
                 return float(optimize.brentq(excess, start, far, xtol=1e-6 * abs(step)))
-        raise FitError("The profile is flat on one side. Use method = 'boot'.")
+        raise FitError("The profile is flat on one side. Use method='boot'.")
 
     estimate, error = record.params.iloc[column], record.coefficients.bse.iloc[column]
     return np.array([limit(estimate, sign * 1.2 * critical * error) for sign in (-1, 1)])

@@ -199,6 +199,12 @@ check("a fit saved by an earlier release", {
   same(coef(summary(frozen$fit)), frozen$table)
   same(predict(frozen$fit, frozen$new), frozen$predicted)
 })
+check("advice is spelt for R", {
+  says(lmer_me(y ~ me(reading, sd = 0.4) + (me(reading) | g), d), "Use calibrate=TRUE,")
+  says(predict(slopes$ours, transform(d, g = 99)), "allow.new.levels=TRUE.*re.form=NA")
+  printed <- paste(capture.output(lmer_me(y ~ x + (1 | g), d)), collapse = " ")
+  stopifnot(grepl("Use +REML=TRUE, +ddf='kenward-roger'\\.", printed))
+})
 check("plots and printing", {
   pdf("plot.pdf")
   plot(slopes$ours, pch = 2)

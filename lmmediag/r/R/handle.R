@@ -38,7 +38,7 @@ print.lmmediag <- function(x, ...) {
   refuse_others(..., signal = function(...) warning(..., call. = FALSE))
   shown <- python_of(x)
   if (plain(py$hasattr(shown, "summary"))) shown <- shown$summary()
-  cat(plain(py$str(shown)), "\n", sep = "")
+  cat(in_r(plain(py$str(shown))), "\n", sep = "")
   invisible(x)
 }
 

@@ -30,18 +30,32 @@ connect <- function() {
   }
 }
 
+# A message of Python's, with its advice as it is typed in R.
+in_r <- function(text) {
+  spellings <- c(
+    "\\bfit_calibrated\\(\\)" = "calibrate=TRUE",
+    "\\bfit_calibrated\\(([^()]+)\\)" = "calibrate=TRUE, \\1",
+    "\\bfit\\(((reml|cov_type)=[^()]+)\\)" = "\\1",
+    "\\breml=True" = "REML=TRUE", "\\ballow_new_levels=" = "allow.new.levels=",
+    "\\brandom=False" = "re.form=NA", "=True\\b" = "=TRUE", "=False\\b" = "=FALSE",
+    "(?<![\\w.$])(outlier_test|check|envelope|me_sensitivity|refit|bootstrap)\\(" = "fit$\\1("
+  )
+  for (pattern in names(spellings)) text <- gsub(pattern, spellings[[pattern]], text, perl = TRUE)
+  text
+}
+
 call_python <- function(f, arguments, context = list()) {
   warnings <- reticulate::import("warnings", convert = FALSE)
   recorder <- warnings$catch_warnings(record = TRUE)
   caught <- recorder$`__enter__`()
   on.exit({
     recorder$`__exit__`(NULL, NULL, NULL)
-    for (one in to_r(caught)) warning(plain(py$str(python_of(one)$message)), call. = FALSE)
+    for (one in to_r(caught)) warning(in_r(plain(py$str(python_of(one)$message))), call. = FALSE)
   })
   arguments <- lapply(arguments, to_python, context)
   result <- tryCatch(do.call(reticulate::py_call, c(list(f), arguments)), error = function(e) {
     text <- sub("\\s*Run .*py_last_error.*", "", conditionMessage(e))
-    fail(sub("^lmmediag\\.exceptions\\.\\w+: ", "", trimws(text)))
+    fail(sub("^lmmediag\\.exceptions\\.\\w+: ", "", in_r(trimws(text))))
   })
   to_r(result, context)
 }
