@@ -219,7 +219,8 @@ def find_table(grid: Grid, header: Any) -> Table:
     _check_widths(grid, is_body, max(j for j, name in enumerate(names) if name) + 1, allowed)
     size = int(is_body.sum())
     is_run = is_body[start : start + size].all()
-    body = [c[start : start + size] if is_run else c.filter(is_body) for c in grid.columns]
+    chosen = pa.array(is_body)
+    body = [c[start : start + size] if is_run else c.filter(chosen) for c in grid.columns]
     grid.columns.clear()  # so that each column's text can be freed once it is read
     kept = [j for j, name in enumerate(names) if name or _filled(body[j]).any()]
     first = body[kept[0]]

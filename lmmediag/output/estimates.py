@@ -54,9 +54,11 @@ def plot_estimates(
     if legend:
         # matplotlib's choice of a place does not see the bars.
         place: Any = {} if as_curves else {"loc": "upper left", "bbox_to_anchor": (1, 1)}
-        box = ax.legend(*zip(*legend), title=_text(tuple(names[:n_by])), frameon=False, **place)
-        for text in (*box.get_texts(), box.get_title()):
-            text.set_parse_math(False)
+        # matplotlib before 3.10 leaves out a label that starts with an underscore.
+        (lines, labels), title = zip(*legend), _text(tuple(names[:n_by]))
+        box = ax.legend(lines, [" "] * len(lines), title=title, frameon=False, **place)
+        for text, label in zip((*box.get_texts(), box.get_title()), (*labels, title)):
+            text.set(text=label, parse_math=False)
     return name_axes(ax, _text(tuple(names[n_by:])), ylabel, None)
 
 

@@ -72,7 +72,10 @@ def _quantile(
     if whole("type", type) > len(_QUANTILE_TYPES):
         raise ValueError("type= must be from 1 to 9")
     method: Any = _QUANTILE_TYPES[int(type) - 1]
-    found = np.quantile(_sample(x, na_rm), probs, method=method)
+    sample = _sample(x, na_rm)
+    found = np.quantile(sample, probs, method=method)
+    if type == 3:  # at a tie, NumPy before 2.0 takes the odd rank where R takes the even one
+        found = np.sort(sample)[np.rint(len(sample) * np.asarray(probs)).astype(int).clip(1) - 1]
     return Vector(found) if np.ndim(found) else found
 
 

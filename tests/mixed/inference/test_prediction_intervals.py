@@ -51,7 +51,7 @@ def test_without_random_terms_it_is_weighted_least_squares():
         smf.wls("y ~ a + x", trial(), weights=trial().w).fit().get_prediction(new, weights=new.w)
     )
     ours = res.get_prediction(new).summary_frame(0.1)
-    pd.testing.assert_frame_equal(ours, theirs.summary_frame(0.1), check_names=False, rtol=1e-5)
+    pd.testing.assert_frame_equal(ours, theirs.summary_frame(0.1).set_axis(new.index), rtol=1e-5)
 
 
 def test_a_new_response_in_a_balanced_design_has_satterthwaites_df():
