@@ -2,7 +2,7 @@
 
     python benchmarks/generalized.py [PART ...]
 
-The parts are coverage, alarms, steps and speed. They take about half an hour on two cores. Speed
+The parts are coverage, alarms, steps and speed. They take about 45 minutes on two cores. Speed
 needs R's lme4 and mlmRev, and the benchmark extras.
 """
 

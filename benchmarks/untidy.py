@@ -3,7 +3,7 @@
     python benchmarks/untidy.py [PART ...]
 
 The parts are intervals, calibration, outliers, fragility and families. Together they take about
-half an hour on two cores.
+an hour on two cores.
 """
 
 import argparse

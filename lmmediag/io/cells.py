@@ -199,19 +199,22 @@ class Column:
                 break
         if not odd:
             return
-        start = f"Column {self.name!r} was left as text, because {self._example(odd[0].__eq__)}"
-        end = f"If these are labels, pass labels=[{self.name!r}]."
         is_few = len(odd) <= _MOST_CODES
         n_numbers = sum(map(is_number, self.words)) if is_few else 0
         is_censored = all(word[0] in "<>≤≥" for word in odd)
         is_decorated = all(map(DECORATED.fullmatch, self._written()))
         if n_numbers >= (1 if is_censored else 4 * len(odd)) and (is_censored or not is_decorated):
             codes = list(dict.fromkeys([*odd, *gaps_in_file()]))
-            self._request.warn(
-                self.name,
-                f"{start} is not a number. To read it as missing, pass na_values={codes}; but if "
-                f"it is a value beyond a limit, leaving it out biases the fit. {end}",
+            why = (
+                f"is not a number. To read it as missing, pass na_values={codes}; but if it is a "
+                "value beyond a limit, leaving it out biases the fit"
             )
         elif is_decorated:
-            advice = "To use it as a number, write such values plainly."
-            self._request.warn(self.name, f"{start} is not a plain number. {advice} {end}")
+            why = "is not a plain number. To use it as a number, write such values plainly"
+        else:
+            return
+        self._request.warn(
+            self.name,
+            f"Column {self.name!r} was left as text, because {self._example(odd[0].__eq__)} {why}. "
+            f"If these are labels, pass labels=[{self.name!r}].",
+        )
