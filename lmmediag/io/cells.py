@@ -20,6 +20,7 @@ from lmmediag.io.spellings import (
     MISSING_NUMBER,
     NUMBER,
     is_number,
+    share_a_unit,
 )
 from lmmediag.support.arrays import BoolArray, IntArray
 
@@ -137,8 +138,6 @@ class Column:
                 f"'None' in column {self.name!r} was read as missing. If it means zero, write 0; "
                 "if it is a label, pass na_values=['NA'].",
             )
-        if merges and not is_whole and self._request.groups is None:
-            self._warn_of_merging(texts, values)
         if not is_whole or (gaps.any() and largest < _LARGEST_EXACT):
             return values[self._codes]
         whole = np.array([0 if gap else int(text) for text, gap in zip(texts, gaps)], np.int64)
@@ -146,10 +145,14 @@ class Column:
             pd.arrays.IntegerArray(whole, gaps)[self._codes] if gaps.any() else whole[self._codes]
         )
 
-    def _warn_of_merging(self, texts: list[str], values: Any) -> None:
-        seen: dict[float, str] = {}
-        for text, value in zip(texts, values):
-            if value % 1 and "e" not in text.lower() and seen.setdefault(value, text) != text:
+    def _by_word(self, numbers: Any) -> Iterable[tuple[str, Any]]:
+        return zip(self.words, numbers[np.unique(self._codes, return_index=True)[1]])
+
+    def warn_of_merging(self, numbers: Any) -> None:
+        """If two spellings became one of these numbers. Rounding leaves -0.0 beside 0.0."""
+        seen: dict[Any, str] = {}
+        for text, value in self._by_word(numbers):
+            if not self._is_gap(text) and value and seen.setdefault(value, text) != text:
                 self._request.warn(
                     self.name,
                     f"{seen[value]!r} and {text!r} in column {self.name!r} were read as one "
@@ -159,8 +162,7 @@ class Column:
 
     def is_written_as(self, numbers: Any) -> bool:
         """Whether these numbers would print as the cells were typed."""
-        first = np.unique(self._codes, return_index=True)[1]
-        pairs = zip(self.words, numbers[first])
+        pairs = self._by_word(numbers)
         return all(self._is_gap(w) or w == str(number).removesuffix(".0") for w, number in pairs)
 
     def _spellings(self) -> Any:
@@ -209,7 +211,7 @@ class Column:
                 f"is not a number. To read it as missing, pass na_values={codes}; but if it is a "
                 "value beyond a limit, leaving it out biases the fit"
             )
-        elif is_decorated:
+        elif is_decorated or share_a_unit(self._written()):
             why = "is not a plain number. To use it as a number, write such values plainly"
         else:
             return

@@ -116,6 +116,8 @@ def typed_frame(table: Table, request: Request) -> pd.DataFrame:
     text = {j: column.words for j, column in inspected.items() if j not in typed}
     typed |= {j: inspected[j].text() for j in text}
     reject_summary_rows([typed[j] for j in range(len(names))], text, table.lines)
+    for j in (j for j in inspected if j not in text and request.groups is None):
+        inspected[j].warn_of_merging(typed[j])  # without a formula, any column may be labels
     for j in text:
         if j >= first and names[j] not in labels:
             typed[j] = inspected[j].labels(gaps_in_file)

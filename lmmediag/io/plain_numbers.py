@@ -33,7 +33,9 @@ class _Seen(NamedTuple):
     unusual: Any  # a whole part that Python would not write, such as 007, or too long to be exact
     power: Any
     telling: Any  # 1.250 could be a thousand and more, but 1.25, 0.250 and 1234.250 could not
-    padded: Any
+    bare: Any  # with no point
+    round: Any  # as 5.0
+    padded: Any  # as 5.10
     places: Any  # a bit for each number of decimal places
 
 
@@ -73,6 +75,7 @@ def _inspect(cells: Any, values: FloatArray) -> _Seen:
     digits = np.where(has_point, points, lengths) - np.signbit(values)
     places, no = (lengths - points - 1) * has_point, np.zeros((len(values), 1), dtype=bool)
     is_whole = not has_point.any(axis=1).all()
+    ends_in_zero = by_column(pc.ends_with(cells, "0"), False) if places.any() else no
     each = (
         is_gap,
         ~is_gap,
@@ -80,7 +83,9 @@ def _inspect(cells: Any, values: FloatArray) -> _Seen:
         ~((sizes >= _LEAST.take(digits, mode="clip")) & (digits > 0) | is_gap),
         ~by_column(pc.ascii_is_decimal(pc.ascii_ltrim(cells, "-")), True) if is_whole else no,
         has_point & ((places != 3) | (points > 4) | (sizes < 1)),
-        by_column(pc.ends_with(cells, "0"), False) & (places > 1) if places.any() else no,
+        ~has_point & ~is_gap,
+        ends_in_zero & (places == 1),
+        ends_in_zero & (places > 1),
         has_point.astype(np.int32) << np.minimum(places, 30),
     )
     return _Seen(*(np.bitwise_or.reduce(own, axis=1) for own in each))
@@ -117,7 +122,8 @@ def plain_numbers(columns: Sequence[Any], gaps: Collection[str], mark: str) -> l
     is_plain = np.where(is_decimal, seen.telling, ~seen.unusual & ~seen.power)
     is_plain &= seen.number & ~seen.infinite
     is_ragged = seen.places & (seen.places - 1) > 0
-    for j in np.flatnonzero(is_plain & (is_ragged & seen.padded | seen.unusual)).tolist():
+    may_merge = seen.padded & (is_ragged | seen.bare) | seen.round & seen.bare | seen.unusual
+    for j in np.flatnonzero(is_plain & may_merge).tolist():
         is_plain[j] = not _merges(columns[j], pointed, mark)
     return [
         Plain(own if decimal or gap else own.astype(np.int64), mark if decimal else None)

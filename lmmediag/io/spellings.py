@@ -1,6 +1,7 @@
 """How numbers and missing values are spelt in cells."""
 
 import re
+from collections.abc import Iterable
 
 # Pasted from typeset text, or written by a spreadsheet in a French or Swiss locale.
 GROUPING = " \u00a0\u202f\u2009'’"
@@ -19,7 +20,11 @@ NUMBER = {".": _number(".", ","), ",": _number(",", ".")}
 ANY_NUMBER = re.compile(f"(?:{'|'.join(NUMBER.values())})")
 # Censored, bracketed, or with a unit or a trailing sign: what is meant cannot be told.
 _UNIT = "(?: [^\\W\\d_]{1,8}| ?°[CF]?|[kmµμnc]?[glLms]|min|h|lbs?|oz|yrs?)[²³]?(?:/[^\\W_]{1,5})?"
-DECORATED = re.compile(f"[<>≤≥~(]?=? ?[$€£]? ?{ANY_NUMBER.pattern}(?: ?[-%)*$€£]?|{_UNIT})")
+_SPREAD = f" ?(?:±|[+]/?-) ?{ANY_NUMBER.pattern}"
+DECORATED = re.compile(
+    f"[<>≤≥~(]?=? ?[$€£]? ?{ANY_NUMBER.pattern}(?: ?[-%)*$€£]?|{_UNIT}|{_SPREAD})"
+)
+_AFFIXED = re.compile(f"(\\D*?)({ANY_NUMBER.pattern})((?: ?[^\\W\\d_](?!.*\\d{{4}}).*)?)")
 
 # These are missing in any column.
 MISSING = frozenset(
@@ -36,6 +41,20 @@ MISSING_NUMBER = frozenset(
 def is_number(cell: str) -> bool:
     """Whether a cell reads as a number with either decimal mark."""
     return ANY_NUMBER.fullmatch(cell) is not None
+
+
+def share_a_unit(cells: Iterable[str]) -> bool:
+    """Whether all are numbers with the same words around them, and not identifiers such as S01."""
+    units, count = set(), 0
+    for cell in cells:
+        found = _AFFIXED.fullmatch(cell)
+        if not found or not (found[3] or found[1][-1:] == " "):
+            return False
+        units.add((found[1], found[3]))
+        if len(units) > 1:
+            return False
+        count += bool(found[3]) or not found[2].isdigit()
+    return count > 2
 
 
 def is_word(cell: str) -> bool:

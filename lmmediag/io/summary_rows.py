@@ -16,6 +16,11 @@ _WORDS = re.compile(
     r"|totaal|gemiddelde|summa|razem|итого|всего|среднее|合計|合计|总计|平均)\W*(\(.*\)|n ?=.*)?",
     re.IGNORECASE,
 )
+_STATISTICS = (
+    *("sum", "mean", "standard deviation"),
+    *("median", "variance", "standard error", "minimum", "maximum", "count"),
+)
+_USUAL = 3  # the others must show in two columns
 _LAST_ROWS = 12
 _MOST_WORDS = 100_000
 
@@ -24,19 +29,37 @@ def _last_place(value: float) -> float:
     return 10.0 ** -len(f"{value:.10f}".rstrip("0").partition(".")[2])
 
 
-def _chance(value: float, others: FloatArray) -> float:
-    """About how likely a case is to match a statistic of the others as well; 1 if it does not."""
-    others = others[np.isfinite(others)]
+def _chances(value: float, others: FloatArray) -> FloatArray:
+    """For each statistic of the others, about how likely a case is to match it as well as this.
+
+    It is 1 where this does not match.
+    """
+    others, found = others[np.isfinite(others)], np.ones(len(_STATISTICS))
     if len(others) < 3 or not np.ptp(others):
-        return 1.0
-    sd = others.std(ddof=1)
-    gap = min(abs(value - each) for each in (others.sum(), others.mean(), sd))
-    is_outside = not others.min() - sd <= value <= others.max() + sd
+        return found
+    sd, n, ends = others.std(ddof=1), len(others), (others.min(), others.max())
+    each = others.sum(), others.mean(), sd, np.median(others), sd**2, sd / n**0.5, *ends, n
+    is_outside = not ends[0] - sd <= value <= ends[1] + sd
     # 10.00 has lost its zeros, but the cases show how many places there were.
-    for place in (min(map(_last_place, (value, *others[:20]))), _last_place(value)):
-        if gap <= (width := place + 1e-9 * abs(value)) / 2:
-            return min(width / sd, 1.0) * (1e-3 if is_outside and len(others) > 4 else 1.0)
-    return 1.0
+    for place in (_last_place(value), min(map(_last_place, (value, *others[:20])))):
+        width = place + 1e-9 * abs(value)
+        chance = min(width / sd, 1.0) * (1e-3 if is_outside and n > 4 else 1.0)
+        found[np.abs(value - np.array(each)) <= width / 2] = chance
+    # A value that many cases have is often their median or an extreme.
+    found[_USUAL:] = np.maximum(found[_USUAL:], np.mean(others == value))
+    return found
+
+
+def _likeliest(numbers: Sequence[FloatArray], row: int, body: slice) -> tuple[float, str]:
+    """The statistic that this row is most surely, and the chance that a case would seem so."""
+    total, matches, misses = np.ones(len(_STATISTICS)), np.zeros(len(_STATISTICS)), 0
+    for column in (column for column in numbers if np.isfinite(column[row])):
+        own = _chances(float(column[row]), column[body])
+        total, matches, misses = total * own, matches + (own < 1), misses + (own.min() == 1)
+        if (total.min() < 1e-12 and matches.max() > 1) or misses > 2 + len(numbers) // 500:
+            break
+    total[_USUAL:][matches[_USUAL:] < 2] = 1.0
+    return float(total.min()), _STATISTICS[total.argmin()]
 
 
 def _shape(label: str) -> str:
@@ -72,16 +95,6 @@ def reject_summary_rows(
     """They show by their label, their place or their values. `words` has each text column's."""
     numbers = [c for c in columns if isinstance(c, np.ndarray) and c.dtype.kind in "if"]
     texts = [columns[j] for j in list(words)[:3]]
-
-    def chance(row: int, body: slice) -> float:
-        total, misses = 1.0, 0
-        for column in (column for column in numbers if np.isfinite(column[row])):
-            own = _chance(float(column[row]), column[body])
-            total, misses = total * own, misses + (own == 1.0)
-            if total < 1e-12 or misses > 2 + len(numbers) // 500:
-                break
-        return total
-
     for row, body in _candidates(len(lines)) if len(lines) > 2 else ():
         if not any(np.isfinite(column[row]) for column in numbers):
             continue
@@ -93,8 +106,11 @@ def reject_summary_rows(
             raise _refuse(lines[row], f"is labelled {label!r}", "give it another label")
         is_alone = is_last and not texts
         is_novel = is_new and "0" not in _shape(label)
-        if (is_apart or is_novel or is_alone) and chance(row, body) < (1e-2 if is_apart else 1e-5):
-            why = "holds the sum, mean or standard deviation of the other rows"
+        chance, what = (
+            _likeliest(numbers, row, body) if is_apart or is_novel or is_alone else (1, "")
+        )
+        if chance < (1e-2 if is_apart else 1e-5):
+            why = f"holds the {what} of the other rows"
             raise _refuse(lines[row], why, "move it in among them")
         has_gap = (
             row > 0 and lines[row] > lines[row - 1] + 1 and lines[row - 1] - lines[0] == row - 1
@@ -107,5 +123,5 @@ def reject_summary_rows(
     for own, labels in zip(texts, words.values()):  # a subtotal under each group
         for label in filter(_WORDS.fullmatch, labels if len(labels) < _MOST_WORDS else ()):
             row = int((own == label).argmax())
-            if chance(row, slice(row)) < 0.05:
+            if _likeliest(numbers, row, slice(row))[0] < 0.05:
                 raise _refuse(lines[row], f"is labelled {label!r}", "give it another label")

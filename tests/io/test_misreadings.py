@@ -10,6 +10,8 @@ import pytest
 from lmmediag import read_table
 from lmmediag.exceptions import DataError, LmmediagWarning
 
+LONGER_UNITS = ("{}mmHg", "{} kg/m^2", "EUR {}", "{} years old", "{} mL/min/1.73m2", "{} ± 0.2")
+
 
 def cases(n=12, seed=0):
     rng = np.random.default_rng(seed)
@@ -41,6 +43,7 @@ def summary_line(label, data, statistic):
     [
         *[("Mean", "mean"), ("SD", "std"), ("Total (n=12)", "sum"), ("Mittelwert", "mean")],
         *[("Yhteensä", "sum"), ("keskiarvo", "mean"), ("", "sum"), ("all subjects", "mean")],
+        *[("Mediana", "median"), ("SEM", "sem"), ("Lowest", "min"), ("N", "count"), ("V", "var")],
     ],
 )
 def test_a_summary_row_is_refused_with_its_line(read, label, statistic, n):
@@ -70,7 +73,10 @@ def test_ordinary_tables_are_not_taken_for_summaries(read):
         assert len(read(as_csv(data))) == len(data)
 
 
-@pytest.mark.parametrize("ids", [("1.1", "1.10"), ("2.5", "2.50"), ("0.1", ".1")])
+@pytest.mark.parametrize(
+    "ids",
+    [("1.1", "1.10"), ("0.1", ".1"), ("1", "1.0"), ("1E2", "100"), ("+1", "1"), ("1,000", "1000")],
+)
 def test_labels_that_would_merge(read, ids):
     text = as_csv(cases().assign(id=np.resize(ids, 12)), quoting=1)
     with pytest.warns(LmmediagWarning, match=r"read as one number.*labels=\['id'\]"):
@@ -93,10 +99,16 @@ def test_ticked_boxes_do_not_set_the_decimal_mark(read):
         read(as_csv(data.drop(columns="y")))
 
 
-@pytest.mark.parametrize("form", ["{} kg", "{}kg", "${}", "{} µg/L", "{} °C", "~{}"])
+@pytest.mark.parametrize("form", ["{} kg", "{}kg", "${}", "{} µg/L", "{} °C", "~{}", *LONGER_UNITS])
 def test_numbers_with_units_are_announced(read, form):
     with pytest.warns(LmmediagWarning, match=r"'x' was left as text.*line 2"):
         read(as_csv(cases().assign(x=cases().x.map(form.format))))
+
+
+@pytest.mark.parametrize("form", ["S{:02}", "Site {}", "{} Jan 2020", "2020-01-{:02}", "{}:00"])
+def test_labels_that_hold_a_number_are_not(read, form):
+    labels = list(map(form.format, range(1, 13)))
+    assert list(read(as_csv(cases().assign(id=labels))).id) == labels
 
 
 def test_a_survey_export_with_three_header_rows(read):
