@@ -123,6 +123,9 @@ check("update", {
   })
   same(names(fixef(update(fit, . ~ . - reading))), c("(Intercept)", "aq", "ar"))
   same(fixef(update(fit, . ~ . + a:reading)), fixef(lmer_me(y ~ a * me(reading, sd = 0.4) + (1 | g), d)))
+  dotted <- lmer_me(y ~ . + (1 | g), d[c("y", "a", "x", "g")])
+  same(fixef(update(dotted, . ~ . - a)), fixef(lmer_me(y ~ x + (1 | g), d)))
+  same(length(ranef(update(dotted, . ~ . - (1 | g)))), 0)
   same(nobs(update(fit$refit("r1"), . ~ . - a)), 148)
 })
 check("emmeans", {
@@ -131,6 +134,8 @@ check("emmeans", {
   agree(each[[3]], numbers(emmeans::emmeans(m, ~visit)), 1e-3)
   agree(weighted, numbers(emmeans::emmeans(m, ~1, weights = "proportional", lmer.df = "asymptotic")))
   agree(both(log(y) ~ a + offset(w / 9) + (1 | g)), numbers(emmeans::emmeans(m, ~a, type = "response")), 1e-3)
+  shifted <- list(lmer_me(y ~ a + (1 | g), d, REML = TRUE, offset = d$w), both(y ~ a + offset(w) + (1 | g))[[2]])
+  agree(shifted, numbers(emmeans::emmeans(m, ~a)), 1e-3)
   holes <- subset(d, a != "r" | h != "c")
   fits <- list(lmer_me(y ~ a * h + (1 | g), holes, REML = TRUE),
                suppressMessages(lmer(y ~ a * h + (1 | g), holes, control = tight)))

@@ -47,7 +47,7 @@ ranef.lmmediag <- function(object, condVar = TRUE, drop = FALSE, whichel = NULL,
   refuse_others(...)
   groups <- by_group(random_terms(object, effects = TRUE))
   for (name in setdiff(whichel, names(groups))) fail(name, " is not a grouping factor of the fit.")
-  tables <- lapply(groups[whichel %||% TRUE], function(terms) {
+  tables <- lapply(groups[whichel %||% seq_along(groups)], function(terms) {
     part <- function(name) lapply(terms, `[[`, name)
     table <- do.call(cbind, part("effects"))
     dimnames(table) <- list(unlist(terms[[1]]$levels), unlist(part("columns")))

@@ -36,7 +36,7 @@ missing_option <- function(na.action) {
   fail("na.action must be na.omit or na.fail. Results carry row names, by which they can be placed.")
 }
 
-# An expression in the data's columns serves new rows too; anything else is sent as its values.
+# An expression in the data's columns serves new rows too; anything else becomes a column.
 offset_term <- function(code, value, data) {
   if (!is.numeric(value) || length(value) != nrow(data)) fail("offset needs a number for each row.")
   is_plain <- is.language(code) && length(all.vars(code)) && all(all.vars(code) %in% names(data))
@@ -59,8 +59,11 @@ fit_model <- function(call, caller, formula, data, by_row, me_cov, contrasts, na
     values$weights <- as.character(by_row$weights)
   }
   formula <- written
+  offset <- NULL
   if (!is.null(values$offset)) {
-    formula[[3]] <- call("+", formula[[3]], offset_term(by_row$offset, values$offset, data))
+    offset <- offset_term(by_row$offset, values$offset, data)
+    if ("given_offset" %in% all.vars(offset)) data$given_offset <- values$offset
+    formula[[3]] <- call("+", formula[[3]], offset)
   }
   check_calls(formula, data, env)
   used <- intersect(all.vars(map_variables(formula, covariate_in)), names(data))
@@ -78,19 +81,18 @@ fit_model <- function(call, caller, formula, data, by_row, me_cov, contrasts, na
     times = lapply(Filter(is_time, lifted$data[names(lifted$data) %in% numbers]), time_kind),
     spellings = c(coded$spellings, setNames(labels, sprintf("`%s`", names(labels))))
   )
-  own <- c(coded$matrices, if ("given_offset" %in% context$variables) list(given_offset = values$offset))
   for_model <- names(estimator$options) %in% "collinear"
   recipe <- list(
     version = 1L, formula = as_text(formula), class = estimator$class, method = estimator$method,
-    values = c(own, outside_values(formula, c(lifted$data, own), env, numbers)), functions = functions,
-    rows = if (!is.null(values$subset)) rows, weights = values$weights,
+    values = c(coded$matrices, outside_values(formula, c(lifted$data, coded$matrices), env, numbers)),
+    functions = functions, rows = if (!is.null(values$subset)) rows, weights = values$weights,
     model = c(estimator$model, estimator$options[for_model],
               list(me_cov = me_cov, missing = missing_option(na.action))),
     options = estimator$options[!for_model]
   )
   fitted <- realize(recipe, context)
   recipe$params <- fitted$params
-  handle(python_of(fitted), context, recipe = recipe, call = call, formula = written)
+  handle(python_of(fitted), context, recipe = recipe, call = call, formula = written, offset = offset)
 }
 
 # The rows that the fit will use, which decide a factor's levels.

@@ -1,8 +1,19 @@
 # What the model is made of.
 
+# Unlike R's, our "." leaves out the columns of groups, weights and errors.
+with_dot_expanded <- function(formula, fit) {
+  terms <- fixed_terms(fit)$variables
+  alone <- lapply(unlist(terms[lengths(terms) == 1], use.names = FALSE), str2lang)
+  with_error <- lapply(Filter(function(e) head_of(e) == "me", variables_of(formula)), covariate_in)
+  columns <- Filter(is.name, setdiff(alone, with_error))
+  dot <- call("(", Reduce(function(a, b) call("+", a, b), columns) %||% 1)
+  map_variables(formula, function(e) if (identical(e, quote(.))) dot else e)
+}
+
 formula.lmmediag <- function(x, fixed.only = FALSE, ...) {
   refuse_others(...)
   whole <- .subset2(x, "formula") %||% as.formula(x$model$formula, env = context_of(x)$env)
+  if ("." %in% all.vars(whole)) whole <- with_dot_expanded(whole, x)
   if (check_flag(fixed.only)) without_bars(whole) else whole
 }
 
@@ -10,6 +21,8 @@ formula.lmmediag <- function(x, fixed.only = FALSE, ...) {
 as_read <- function(fit, fixed.only) {
   data <- context_of(fit)$data
   formula <- formula(fit, fixed.only)
+  offset <- .subset2(fit, "offset")
+  if (!is.null(offset)) formula[[3]] <- call("+", formula[[3]], offset)
   for (e in Filter(function(e) head_of(e) == "me", variables_of(formula))) {
     if (is.name(covariate_in(e))) {
       readings <- do.call(cbind, lapply(readings_in(e), eval, data, environment(formula)))
